@@ -1,0 +1,57 @@
+"""A reduced-basis preconditioner for PETSc.
+
+For many symmetric positive definite systems A(μ)x = f(μ) whose solutions lie near a small
+subspace. Add ``-pc_type python -pc_python_type rbpc.RBIPC`` to any PETSc program, or give
+`Solver` the terms of an `AffineSystem`, or give `rbpc.firedrake` a form.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rbpc._affine import AffineSystem
+    from rbpc._basis import Basis
+    from rbpc._greedy import from_samples, greedy
+    from rbpc._pc import RBIPC
+    from rbpc._sampling import sample
+    from rbpc._solver import ConvergenceError, Result, Solver
+
+__version__ = "0.1.0"
+__all__ = [
+    "RBIPC",
+    "AffineSystem",
+    "Basis",
+    "ConvergenceError",
+    "Result",
+    "Solver",
+    "from_samples",
+    "greedy",
+    "sample",
+]
+
+# Importing petsc4py.PETSc initialises PETSc, which must wait for the user's petsc4py.init.
+# So each name is imported when it is first used.
+_HOMES = {
+    "AffineSystem": "_affine",
+    "Basis": "_basis",
+    "ConvergenceError": "_solver",
+    "RBIPC": "_pc",
+    "Result": "_solver",
+    "Solver": "_solver",
+    "from_samples": "_greedy",
+    "greedy": "_greedy",
+    "sample": "_sampling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("firedrake", "gallery"):
+        return import_module(f"rbpc.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rbpc' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"rbpc.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

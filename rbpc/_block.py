@@ -1,0 +1,79 @@
+"""Orthonormal distributed vectors, stored so that a pass over them is one BLAS call."""
+
+import numpy as np
+
+from rbpc._comm import Comm
+from rbpc._petsc import EPS, Array, PETSc
+
+
+
+class Block:
+    """A growing set W of orthonormal vectors. Each rank keeps its entries in one array.
+
+    ``rows[i]`` is this rank's part of vector i. Methods that communicate say so.
+    """
+
+    def __init__(self, comm: Comm, sizes: tuple[int, int], rows: Array | None = None) -> None:
+        """An empty block of (local, global) length ``sizes``, or one that adopts ``rows``."""
+        self.comm = comm
+        self.sizes = sizes
+        self.rows: Array = np.empty((0, sizes[0])) if rows is None else rows
+        self.epoch = 0
+        """Counts the changes other than growth, which outdate whatever was projected on W."""
+        self._store = self.rows
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def as_vec(self, local: Array) -> PETSc.Vec:
+        """A Vec of the block's layout that is a view on ``local``."""
+        return PETSc.Vec().createWithArray(local, self.sizes, comm=self.comm.petsc)
+
+    def dots(self, local: Array) -> Array:
+        """Wᵀv for a vector v, or for each row of a stack. Collective."""
+        return self.comm.sum(local @ self.rows.T)
+
+    def combine(self, coefficients: Array, out: Array | None = None) -> Array:
+        """This rank's part of W·a, for a vector a or for each row of a stack."""
+        return np.dot(coefficients, self.rows[: coefficients.shape[-1]], out=out)
+
+    def extend(self, local: Array, rtol: float = 8 * EPS) -> Array:
+        """Add what is new in a vector, unless that is under ``rtol`` of its norm. Collective.
+
+        Returns the vector's coefficients in the block as it then stands.
+        """
+        size = len(self)
+        self._reserve(size + 1)
+        new = self._store[size]
+        new[:] = local
+        coefficients = np.zeros(size + 1)
+        with_new = self._store[: size + 1]
+        dots = self.comm.sum(with_new @ new)
+        floor = rtol**2 * dots[-1]
+        # One pass leaves a remainder that is orthogonal only relative to the norm before the pass,
+        # so repeat while a pass takes most of the norm away: twice, for nearly equal snapshots.
+        while floor < dots[-1] < np.inf:
+            before = dots[-1]
+            coefficients[:size] += dots[:size]
+            new -= self.combine(dots[:size])
+            dots = self.comm.sum(with_new @ new)
+            if dots[-1] > max(before / 2, floor):
+                coefficients[size] = np.sqrt(dots[-1])
+                new /= coefficients[size]
+                self.rows = with_new
+                return coefficients
+        return coefficients[:size] + dots[:size]
+
+    def rotate(self, rotation: Array) -> None:
+        """Replace W by W·U for a matrix U of orthonormal columns, the same on every rank."""
+        rotated = np.empty((rotation.shape[1] + 1, self.sizes[0]))
+        np.dot(rotation.T, self.rows, out=rotated[:-1])
+        self._store, self.rows = rotated, rotated[:-1]
+        self.epoch += 1
+
+    def _reserve(self, size: int) -> None:
+        if size > len(self._store):
+            # Pages that nothing has written to take no memory.
+            self._store = np.empty((max(size + size // 2, 4), self.sizes[0]))
+            self._store[: len(self)] = self.rows
+            self.rows = self._store[: len(self)]

@@ -1,0 +1,93 @@
+"""All communication of rbpc's own. Every method is collective, and free on one rank."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rbpc._petsc import Array, PETSc
+
+T = TypeVar("T")
+
+
+class Comm:
+    """A PETSc or mpi4py communicator; by default, PETSc's world."""
+
+    reductions = 0
+    """Collective calls so far by all instances, also those that one rank lets us skip."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.petsc = PETSc.COMM_WORLD if comm is None else PETSc.Comm(comm)
+        self.rank: int = self.petsc.getRank()
+        self.size: int = self.petsc.getSize()
+        self._mpi = self.petsc.tompi4py() if self.size > 1 else None
+
+    def sum(self, local: ArrayLike) -> Array:
+        """The elementwise sum over the ranks."""
+        return self._reduce(local, "SUM")
+
+    def max(self, local: ArrayLike) -> Array:
+        """The elementwise maximum over the ranks."""
+        return self._reduce(local, "MAX")
+
+    def any(self, flag: bool) -> bool:
+        """Whether the flag is set on some rank."""
+        return bool(self.max([flag])[0])
+
+    def agree(self, value: T) -> T:
+        """Rank 0's value.
+
+        For decisions drawn from the small dense algebra that each rank repeats: unlike processors
+        round differently, and ranks that then took different branches would hang.
+        """
+        Comm.reductions += 1
+        return value if self._mpi is None else self._mpi.bcast(value)
+
+    def gather(self, value: T) -> list[T]:
+        """Each rank's value, on every rank. For small objects."""
+        Comm.reductions += 1
+        return [value] if self._mpi is None else self._mpi.allgather(value)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank what the block raises on any. The block must not communicate."""
+        try:
+            yield
+        except Exception as error:
+            self.any(True)
+            self.gather(_portable(error))
+            raise
+        if self.any(False):
+            raise next(error for error in self.gather(None) if error is not None)
+
+    def print(self, text: str) -> None:
+        """Print a line once, in order with PETSc's own output."""
+        PETSc.Sys.Print(text, comm=self.petsc)
+
+    def warn(self, text: str) -> None:
+        """Warn once, on rank 0; or raise on every rank, where warnings are errors."""
+        with self.together():
+            if self.rank == 0:
+                warnings.warn(f"rbpc: {text}", RuntimeWarning, stacklevel=2)
+
+    def _reduce(self, local: ArrayLike, operation: str) -> Array:
+        Comm.reductions += 1
+        local = np.asarray(local, dtype=np.float64, order="C")
+        if self._mpi is None:
+            return local
+        from mpi4py import MPI
+
+        total = np.empty_like(local)
+        self._mpi.Allreduce(local, total, getattr(MPI, operation))
+        return total
+
+
+def _portable(error: Exception) -> Exception:
+    """The error's message in its nearest built-in type, which any rank can unpickle."""
+    for kind in type(error).__mro__:
+        if kind.__module__ == "builtins" and not issubclass(kind, UnicodeError | ExceptionGroup):
+            return kind(str(error))
+    return RuntimeError(str(error))

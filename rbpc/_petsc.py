@@ -1,0 +1,52 @@
+"""The PETSc that rbpc runs on, and the few things that petsc4py leaves awkward."""
+
+import itertools
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+try:
+    from petsc4py import PETSc
+except ImportError as error:
+    raise ImportError(
+        "rbpc needs petsc4py 3.18 or newer. For Debian's python3-petsc4py, set PETSC_DIR to its "
+        "folder under /usr/lib/petscdir; to build one, install rbpc's extra [petsc]."
+    ) from error
+
+__all__ = ["EPS", "Array", "PETSc"]
+
+Array: TypeAlias = NDArray[np.float64]
+EPS = float(np.finfo(np.float64).eps)
+
+_serial_numbers = itertools.count()
+
+
+def require_real_doubles() -> None:
+    """Refuse a build of PETSc whose scalars rbpc would silently truncate."""
+    scalar = np.dtype(PETSc.ScalarType)
+    if scalar != np.float64:
+        raise TypeError(
+            f"rbpc supports real double precision only, but this PETSc was built for {scalar}. "
+            "Use one configured with --with-scalar-type=real --with-precision=double."
+        )
+
+
+def version_of(A: PETSc.Mat) -> tuple[int, int]:
+    """A value that differs for another matrix, and after any change that PETSc has seen."""
+    # The handle will not do: a new matrix often gets the address of one just destroyed.
+    if A.getAttr("rbpc.serial") is None:
+        A.setAttr("rbpc.serial", next(_serial_numbers))
+    return A.getAttr("rbpc.serial"), A.stateGet()
+
+
+def has_entries(A: PETSc.Mat) -> bool:
+    """Whether the matrix stores its entries, as opposed to computing its action."""
+    return any(kind in A.getType() for kind in ("aij", "dense", "sell"))
+
+
+def residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, out: PETSc.Vec) -> PETSc.Vec:
+    """Fill ``out`` with b − A·x and return it. Collective."""
+    A.mult(x, out)
+    out.aypx(-1.0, b)
+    return out

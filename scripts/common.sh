@@ -1,0 +1,37 @@
+# What the installers share. Source it from bash.
+set -euo pipefail
+
+checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+cache=${RBPC_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/rbpc}
+system_python=/usr/bin/python3
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+
+say() { echo "rbpc: $*" >&2; }
+
+# has_module PYTHON MODULE: whether the interpreter would find it, without importing it.
+has_module() {
+  (cd / && "$1" -c "import importlib.util as u, sys; sys.exit(not u.find_spec('$2'))") 2>/dev/null
+}
+
+# apt_install PACKAGE...: installs those that are missing, through sudo unless we are root.
+apt_install() {
+  local package missing=() as_root=()
+  if ! command -v apt-get >/dev/null; then
+    say "this is not Debian; assuming that the equivalents of these are installed: $*"
+    return
+  fi
+  for package; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+      missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  ((EUID == 0)) || as_root=(sudo)
+  say "installing Debian packages: ${missing[*]}"
+  mkdir -p "$cache"
+  local apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive)
+  # An interrupted run leaves dpkg half way, and apt refuses to work until that is finished.
+  "${apt[@]}" dpkg --configure -a >"$cache/apt.log"
+  # One unreachable source should not stop us; a package that is really missing does, below.
+  "${apt[@]}" apt-get update -qq >>"$cache/apt.log" 2>&1 || true
+  "${apt[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}" >>"$cache/apt.log"
+}
