@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from rbpc._affine import AffineSystem
     from rbpc._basis import Basis
     from rbpc._greedy import from_samples, greedy
+    from rbpc._iterative import ConvergenceError
     from rbpc._pc import RBIPC
     from rbpc._sampling import sample
-    from rbpc._solver import ConvergenceError, Result, Solver
+    from rbpc._solver import Result, Solver
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,7 +35,7 @@ __all__ = [
 _HOMES = {
     "AffineSystem": "_affine",
     "Basis": "_basis",
-    "ConvergenceError": "_solver",
+    "ConvergenceError": "_iterative",
     "RBIPC": "_pc",
     "Result": "_solver",
     "Solver": "_solver",

@@ -3,8 +3,7 @@
 import numpy as np
 
 from rbpc._comm import Comm
-from rbpc._petsc import EPS, Array, PETSc
-
+from rbpc._petsc import EPS, Array, PETSc, destroy
 
 
 class Block:
@@ -25,13 +24,17 @@ class Block:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def fits(self, comm: Comm, sizes: tuple[int, int]) -> bool:
+        """Whether vectors of that communicator and length are laid out like ours. Collective."""
+        return not comm.any(sizes != self.sizes or not comm.same_ranks(self.comm))
+
     def as_vec(self, local: Array) -> PETSc.Vec:
         """A Vec of the block's layout that is a view on ``local``."""
         return PETSc.Vec().createWithArray(local, self.sizes, comm=self.comm.petsc)
 
-    def dots(self, local: Array) -> Array:
-        """Wᵀv for a vector v, or for each row of a stack. Collective."""
-        return self.comm.sum(local @ self.rows.T)
+    def dots(self, local: Array, size: int | None = None) -> Array:
+        """Wᵀv on the first ``size`` vectors, for a v or for each row of a stack. Collective."""
+        return self.comm.sum(local @ self.rows[:size].T)
 
     def combine(self, coefficients: Array, out: Array | None = None) -> Array:
         """This rank's part of W·a, for a vector a or for each row of a stack."""
@@ -66,10 +69,24 @@ class Block:
 
     def rotate(self, rotation: Array) -> None:
         """Replace W by W·U for a matrix U of orthonormal columns, the same on every rank."""
-        rotated = np.empty((rotation.shape[1] + 1, self.sizes[0]))
-        np.dot(rotation.T, self.rows, out=rotated[:-1])
-        self._store, self.rows = rotated, rotated[:-1]
+        size = rotation.shape[1]
+        # A piece at a time, so that a full basis needs no second copy.
+        for start in range(0, self.sizes[0], 4096):
+            piece = self.rows[:, start : start + 4096]
+            piece[:size] = rotation.T @ piece
+        self.rows = self._store[:size]
         self.epoch += 1
+
+    def redistributed(self, sizes: tuple[int, int]) -> "Block":
+        """A copy whose entries are split among the ranks as ``sizes`` says. Collective."""
+        moved = Block(self.comm, sizes, np.empty((len(self), sizes[0])))
+        for old, new in zip(self.rows, moved.rows, strict=True):
+            source, target = self.as_vec(old), moved.as_vec(new)
+            owned = PETSc.IS().createStride(sizes[0], target.owner_range[0], 1, self.comm.petsc)
+            scatter = PETSc.Scatter().create(source, owned, target, owned)
+            scatter.scatter(source, target)
+            destroy(scatter, owned, source, target)
+        return moved
 
     def _reserve(self, size: int) -> None:
         if size > len(self._store):

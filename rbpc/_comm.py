@@ -1,6 +1,7 @@
 """All communication of rbpc's own. Every method is collective, and free on one rank."""
 
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -20,7 +21,8 @@ class Comm:
     """Collective calls so far by all instances, also those that one rank lets us skip."""
 
     def __init__(self, comm: Any = None) -> None:
-        self.petsc = PETSc.COMM_WORLD if comm is None else PETSc.Comm(comm)
+        # A counted reference: a basis may outlive every PETSc object on its communicator.
+        self.petsc = PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm).duplicate()
         self.rank: int = self.petsc.getRank()
         self.size: int = self.petsc.getSize()
         self._mpi = self.petsc.tompi4py() if self.size > 1 else None
@@ -36,6 +38,12 @@ class Comm:
     def any(self, flag: bool) -> bool:
         """Whether the flag is set on some rank."""
         return bool(self.max([flag])[0])
+
+    def differs(self, values: Array) -> bool:
+        """Whether the ranks hold different values, or different numbers of them."""
+        checksum = zlib.crc32(values.tobytes())
+        highest, lowest = self.max([checksum, -checksum])
+        return bool(highest != -lowest)
 
     def agree(self, value: T) -> T:
         """Rank 0's value.
@@ -62,6 +70,16 @@ class Comm:
             raise
         if self.any(False):
             raise next(error for error in self.gather(None) if error is not None)
+
+    def same_ranks(self, other: "Comm") -> bool:
+        """Whether the two hold the same processes in the same order. Not collective."""
+        return bool(self.petsc == other.petsc)
+
+    def collect_garbage(self) -> None:
+        """Free the PETSc objects that every rank has dropped, which petsc4py never does unasked."""
+        Comm.reductions += 1
+        if self._mpi is not None:
+            PETSc.garbage_cleanup(self.petsc)
 
     def print(self, text: str) -> None:
         """Print a line once, in order with PETSc's own output."""

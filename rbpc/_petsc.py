@@ -32,6 +32,13 @@ def require_real_doubles() -> None:
         )
 
 
+def destroy(*objects: PETSc.Object | None) -> None:
+    """Free objects now. In parallel, petsc4py keeps those that are merely dropped. Collective."""
+    for item in objects:
+        if item is not None:
+            item.destroy()
+
+
 def version_of(A: PETSc.Mat) -> tuple[int, int]:
     """A value that differs for another matrix, and after any change that PETSc has seen."""
     # The handle will not do: a new matrix often gets the address of one just destroyed.
@@ -43,6 +50,16 @@ def version_of(A: PETSc.Mat) -> tuple[int, int]:
 def has_entries(A: PETSc.Mat) -> bool:
     """Whether the matrix stores its entries, as opposed to computing its action."""
     return any(kind in A.getType() for kind in ("aij", "dense", "sell"))
+
+
+def diagonal(A: PETSc.Mat) -> Array | None:
+    """This rank's part of the diagonal, or None for a matrix without entries. Collective."""
+    if not has_entries(A):
+        return None
+    vector = A.getDiagonal()
+    entries = vector.array_r.copy()
+    destroy(vector)
+    return entries
 
 
 def residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, out: PETSc.Vec) -> PETSc.Vec:

@@ -1,0 +1,123 @@
+"""The coarse correction, and the ways to combine it with a smoother.
+
+With Q = W·A_N⁻¹·Wᵀ and a smoother S, a cycle maps a residual r to a correction z.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from rbpc._block import Block
+from rbpc._petsc import Array, PETSc, destroy
+from rbpc._smoother import Smoother
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """The Galerkin problem A_N = WᵀAW, factorised on every rank."""
+
+    block: Block
+    solve: Callable[[Array, bool], Array]
+    """Applies the inverse of A_N's leading block that fits the argument, or of its transpose."""
+
+    @classmethod
+    def factorise(cls, block: Block, matrix: Array, symmetric: bool = True) -> "Coarse | None":
+        """None if the block is empty, or A_N singular or indefinite. Collective."""
+        if len(block) == 0:
+            return None
+        solve = (_cholesky if symmetric else _lu)(matrix) if np.isfinite(matrix).all() else None
+        if block.comm.any(solve is None) or solve is None:
+            return None
+        return cls(block, solve)
+
+    def correct(
+        self, r: PETSc.Vec, z: PETSc.Vec, size: int | None = None, transpose: bool = False
+    ) -> Array:
+        """z = Q·r on the first ``size`` vectors; returns its coefficients. Collective."""
+        a = self.solve(self.block.dots(r.array_r, size), transpose)
+        with z as local:
+            self.block.combine(a, out=local)
+        return a
+
+
+def _cholesky(matrix: Array) -> Callable[[Array, bool], Array] | None:
+    # PETSc's CG accepts a negative definite matrix, and programs rely on that.
+    sign = np.sign(matrix[0, 0])
+    factor, failed = lapack.dpotrf(sign * matrix)
+    if failed:
+        return None
+    return lambda f, _: sign * lapack.dpotrs(factor[: len(f), : len(f)], f)[0]
+
+
+def _lu(matrix: Array) -> Callable[[Array, bool], Array] | None:
+    factor, pivots, failed = lapack.dgetrf(matrix)
+    if failed:
+        return None
+
+    def solve(f: Array, transpose: bool) -> Array:
+        if len(f) == len(matrix):
+            return lapack.dgetrs(factor, pivots, f, trans=int(transpose))[0]
+        leading = matrix[: len(f), : len(f)]
+        return np.linalg.lstsq(leading.T if transpose else leading, f, rcond=None)[0]
+
+    return solve
+
+
+class Cycle:
+    """One of the cycles, for one matrix.
+
+    - ``guess``: z = S·r. The coarse correction was spent on the initial guess.
+    - ``post``: the paper's step, a coarse correction and then the smoother.
+    - ``symmetric``: the same and another coarse correction, Q + (I − QA)·S·(I − AQ). This is
+      symmetric positive definite whenever S is, even if S alone would not converge.
+
+    With ``gamma`` it starts on one basis vector, and `observe` applies the paper's rule.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        A: PETSc.Mat,
+        coarse: Coarse | None,
+        smoother: Smoother,
+        gamma: float | None = None,
+    ) -> None:
+        self._kind, self._A, self._coarse, self._smoother = kind, A, coarse, smoother
+        self._gamma, self._last_norm = gamma, np.inf
+        self.size = 0 if coarse is None else 1 if gamma else len(coarse.block)
+        """The number of basis vectors in use."""
+
+    def observe(self, r: PETSc.Vec) -> None:
+        """Take one more basis vector if the step that led to ``r`` gained less than γ."""
+        if self._gamma and self._coarse:
+            norm = r.norm()
+            if self._last_norm < self._gamma * norm:
+                self.size = min(self.size + 1, len(self._coarse.block))
+            self._last_norm = norm
+
+    def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
+        """z = (the cycle)·r, or its transpose. Collective."""
+        coarse = self._coarse
+        if coarse is None or self._kind == "guess":
+            self._smoother.apply(r, z, transpose)
+            return
+
+        def correct(r: PETSc.Vec, z: PETSc.Vec) -> None:
+            coarse.correct(r, z, self.size, transpose)
+
+        def smooth(r: PETSc.Vec, z: PETSc.Vec) -> None:
+            self._smoother.apply(r, z, transpose)
+
+        stages = [correct, smooth] if self._kind == "post" else [correct, smooth, correct]
+        first, *rest = reversed(stages) if transpose else stages
+        multiply = self._A.multTranspose if transpose else self._A.mult
+        remainder, update = r.duplicate(), r.duplicate()
+        first(r, z)
+        for stage in rest:
+            multiply(z, remainder)
+            remainder.aypx(-1.0, r)
+            stage(remainder, update)
+            z.axpy(1.0, update)
+        destroy(remainder, update)

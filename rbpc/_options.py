@@ -1,0 +1,123 @@
+"""The ``-pc_rb_*`` options, declared once for parsing, ``-help``, ``-ksp_view`` and the docs."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from rbpc._petsc import PETSc
+
+CYCLES = ("auto", "post", "symmetric", "guess")
+SMOOTHER_PREFIX = "pc_rb_smoother_"
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """What an option takes: its name in the help, and a parser that raises ValueError."""
+
+    placeholder: str
+    expected: str
+    parse: Callable[[str], Any]
+
+
+def _checked(convert: Callable[[str], Any], valid: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        if not valid(value := convert(text)):
+            raise ValueError(text)
+        return value
+
+    return parse
+
+
+_TRUTH = dict.fromkeys(("", "1", "true", "yes", "on"), True)
+_TRUTH |= dict.fromkeys(("0", "false", "no", "off"), False)
+
+_FLAG = _Kind(
+    "bool", "true or false", _checked(lambda s: _TRUTH.get(s.lower()), lambda v: v is not None)
+)
+_CYCLE = _Kind("cycle", "one of " + ", ".join(CYCLES), _checked(str.lower, CYCLES.__contains__))
+_COUNT = _Kind("int", "a positive integer", _checked(int, lambda n: n > 0))
+_GAIN = _Kind("real", "a number above 1", _checked(float, lambda gamma: gamma > 1))
+_NAME = _Kind("name", "a name", _checked(str, bool))
+_PATH = _Kind("file", "a file name", _checked(str, bool))
+
+
+def _option(default: Any, kind: _Kind, shown: str, meaning: str) -> Any:
+    return field(default=default, metadata={"kind": kind, "shown": shown, "meaning": meaning})
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of one preconditioner. Field ``x`` is ``-pc_rb_x``, after the PC's prefix."""
+
+    cycle: str = _option(
+        "auto", _CYCLE, "auto", "Where the coarse correction acts: " + ", ".join(CYCLES)
+    )
+    learn: bool | None = _option(
+        None, _FLAG, "on, unless a basis was given", "Grow the basis from the solves"
+    )
+    max_size: int = _option(100, _COUNT, "100", "Bound on the number of basis vectors")
+    adaptive_gamma: float | None = _option(
+        None, _GAIN, "off", "Use one more basis vector when a step gains less than this factor"
+    )
+    share: str | None = _option(
+        None, _NAME, "off", "PCs in one process that give the same name use one basis"
+    )
+    load: str | None = _option(None, _PATH, "off", "Start from the basis in this file")
+    save: str | None = _option(None, _PATH, "off", "Write the basis here whenever it has changed")
+    monitor: bool = _option(False, _FLAG, "off", "Print a line for each solve")
+
+    def updated(self, prefix: str) -> "Options":
+        """These options, overridden by what PETSc's database holds under ``prefix``."""
+        database, values = PETSc.Options(), vars(self).copy()
+        for option in fields(self):
+            name, kind = f"{prefix}pc_rb_{option.name}", option.metadata["kind"]
+            if database.hasName(name):
+                text = database.getString(name, "") or ""
+                try:
+                    values[option.name] = kind.parse(text)
+                except ValueError:
+                    raise ValueError(f"-{name} must be {kind.expected}; got {text!r}") from None
+        return Options(**values)
+
+    def describe(self) -> str:
+        """The settings, for ``-ksp_view``."""
+        return ", ".join(f"{k}={v}" for k, v in vars(self).items() if v is not None)
+
+
+def reference(prefix: str = "") -> list[tuple[str, str, str]]:
+    """The usage, default and meaning of each option."""
+    rows = [
+        (
+            f"-{prefix}pc_rb_{option.name} <{option.metadata['kind'].placeholder}>",
+            option.metadata["shown"],
+            option.metadata["meaning"],
+        )
+        for option in fields(Options)
+    ]
+    smoother = f"-{prefix}{SMOOTHER_PREFIX}pc_type <type>"
+    return [*rows, (smoother, "sor", "The inner PC; all its options take this prefix")]
+
+
+def help_text(prefix: str) -> str:
+    """The options, in the style of PETSc's ``-help``."""
+    lines = (f"  {usage}: {meaning} (default: {shown})" for usage, shown, meaning in reference(prefix))
+    return "\n".join(["Reduced-basis preconditioner (rbpc.RBIPC) options:", *lines])
+
+
+@contextmanager
+def defaults(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
+    """Lend PETSc's database those of ``values`` that the user has not set.
+
+    Many settings of PETSc's objects can be reached from Python only through the database.
+    """
+    database = PETSc.Options()
+    lent = {prefix + key: value for key, value in values.items()}
+    lent = {name: value for name, value in lent.items() if not database.hasName(name)}
+    for name, value in lent.items():
+        database.setValue(name, value)
+    try:
+        yield
+    finally:
+        for name in lent:
+            database.delValue(name)

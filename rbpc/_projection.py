@@ -1,0 +1,173 @@
+"""WᵀAW for matrices of unknown origin, at far less than N products each.
+
+Where the sketch of a new matrix is a combination of earlier sketches, its projection is the same
+combination of theirs. An earlier projection covers only the vectors that W had at the time, so a
+match gives a leading block, and products supply the remaining columns. A family of Q terms thus
+costs Q products for each basis vector, and no matrix is ever copied.
+
+A wrong match gives a poor guess. That costs iterations, never accuracy.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from rbpc._block import Block
+from rbpc._petsc import EPS, Array, PETSc, destroy, has_entries, version_of
+from rbpc._sketch import Sketcher
+
+_MAX_REFERENCES = 48
+_ROUNDING = 4 * EPS
+_COLUMNS_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """An earlier matrix: its sketches, its projection, and the relative error of that."""
+
+    thorough: Array
+    quick: Array | None
+    projection: Array
+    error: float
+
+
+class Projector:
+    """Projects matrices on a block that may grow between calls."""
+
+    def __init__(self, block: Block, sketcher: Sketcher) -> None:
+        self.products = 0
+        """Matrix-vector products spent so far."""
+        self._block, self._sketcher = block, sketcher
+        self._references: list[_Reference] = []  # Newest, and so largest, first.
+        self._epoch = block.epoch
+        self._version: tuple[int, int] | None = None
+        self._projection = np.empty((0, 0))
+        self._sketch: Array | None = None
+        self._unverified = False
+        self._fooled = False
+
+    def project(self, A: PETSc.Mat, rtol: float, symmetric: bool, hurry: bool = False) -> Array:
+        """WᵀAW, accurate enough for solutions of residual ``rtol``. Collective.
+
+        In a ``hurry`` it takes evidence that costs no product, until `verify` finds that wrong.
+        """
+        if self._epoch != self._block.epoch:
+            self.forget()
+        tolerance = float(np.clip(1e-3 * rtol, 1e-13, 1e-8))
+        hurry = hurry and not self._fooled
+        changed = version_of(A) != self._version
+        # A matrix-free operator can change without PETSc's knowledge.
+        doubtful = self._unverified or not has_entries(A)
+        if changed or doubtful:
+            self._version, self._sketch = version_of(A), None
+        current = not changed and len(self._projection) == len(self._block)
+        if current and (hurry or not doubtful):
+            self._unverified = doubtful
+        elif hurry and (guess := self._project_quickly(A, tolerance)) is not None:
+            self._projection, self._unverified = guess, True
+        else:
+            self._projection = self._project_thoroughly(A, tolerance, symmetric)
+            self._unverified = False
+        return self._projection
+
+    def verify(self, A: PETSc.Mat, rtol: float, symmetric: bool) -> None:
+        """After a guess has failed, see if haste was to blame; if so, never hurry again."""
+        if self._unverified:
+            hasty, careful = self._projection, self.project(A, rtol, symmetric)
+            scale = np.sqrt(np.abs(np.diag(careful)))
+            allowed = max(rtol / 10, 1e-11) * np.outer(scale, scale)
+            self._fooled |= self._block.comm.any(bool((np.abs(hasty - careful) > allowed).any()))
+
+    def rotate(self, rotation: Array) -> None:
+        """Follow the block, which has just been rotated by the same matrix."""
+        whole = [old for old in self._references if len(old.projection) == len(rotation)]
+        self.forget()
+        self._references = [
+            replace(old, projection=rotation.T @ old.projection @ rotation) for old in whole
+        ]
+
+    def forget(self) -> None:
+        """Drop all earlier projections."""
+        self._references, self._version, self._epoch = [], None, self._block.epoch
+        self._unverified = False
+
+    def _project_quickly(self, A: PETSc.Mat, tolerance: float) -> Array | None:
+        size = len(self._block)
+        usable = [r for r in self._references if len(r.projection) == size and r.quick is not None]
+        sketch = self._sketcher.quick(A) if usable else None
+        if sketch is None:
+            return None
+        known, _ = self._recognise(sketch, [r.quick for r in usable], usable, tolerance)
+        return known if len(known) else None
+
+    def _project_thoroughly(self, A: PETSc.Mat, tolerance: float, symmetric: bool) -> Array:
+        if self._sketch is None:
+            self._sketch = self._sketcher.thorough(A)
+            self.products += 1
+        size, sketch = len(self._block), self._sketch
+        usable = [r for r in self._references if symmetric or len(r.projection) == size]
+        known, error = self._recognise(sketch, [r.thorough for r in usable], usable, tolerance)
+        if len(known) == size:
+            return known
+
+        projection = np.empty((size, size))
+        projection[: len(known), : len(known)] = known
+        for start in range(len(known), size, _COLUMNS_AT_ONCE):
+            stop = min(start + _COLUMNS_AT_ONCE, size)
+            columns = self._block.dots(self._images(A, start, stop), stop if symmetric else size)
+            projection[: columns.shape[1], start:stop] = columns.T
+            if symmetric:
+                projection[start:stop, :stop] = columns
+        if not self._block.comm.any(not (np.isfinite(projection).all() and sketch.any())):
+            new = _Reference(sketch, self._sketcher.quick(A), projection, error + _ROUNDING)
+            self._references = [new, *self._references[: _MAX_REFERENCES - 1]]
+        return projection
+
+    def _images(self, A: PETSc.Mat, start: int, stop: int) -> Array:
+        images = np.empty((stop - start, self._block.sizes[0]))
+        for row, image in zip(self._block.rows[start:stop], images, strict=True):
+            w, product = self._block.as_vec(row), self._block.as_vec(image)
+            A.mult(w, product)
+            destroy(w, product)
+        self.products += stop - start
+        return images
+
+    def _recognise(
+        self, sketch: Array, earlier: list, references: list[_Reference], tolerance: float
+    ) -> tuple[Array, float]:
+        """The largest leading block of the projection that the references give, and its error."""
+        found = _combination(sketch, earlier, references, tolerance) if references else None
+        found = self._block.comm.agree(found)
+        if found is None:
+            return np.empty((0, 0)), 0.0
+        weights, error = found
+        size = len(references[len(weights) - 1].projection)
+        blocks = np.array([r.projection[:size, :size].ravel() for r in references[: len(weights)]])
+        return (weights @ blocks).reshape(size, size), error
+
+
+def _combination(
+    sketch: Array, earlier: list[Array], references: list[_Reference], tolerance: float
+) -> tuple[Array, float] | None:
+    """Weights on the first few earlier sketches that give ``sketch``, and the error they carry.
+
+    The least-squares problem charges each weight for its reference's own error, which keeps the
+    weights small where references are nearly equal. One QR solves it for every number of them.
+    """
+    count, length = len(earlier), len(sketch)
+    system = np.zeros((length + count, count + 1), order="F")
+    system[:length] = np.transpose([*earlier, sketch])
+    norms = np.sqrt((system * system).sum(axis=0))
+    if not (np.isfinite(norms).all() and norms.all()):
+        return None
+    system /= norms
+    system[length + np.arange(count), np.arange(count)] = [r.error for r in references]
+    factor = lapack.dgeqrf(system, overwrite_a=True)[0][: count + 1]
+    errors = np.sqrt(np.cumsum(factor[::-1, -1] ** 2))[-2::-1]
+    if errors[-1] > tolerance:
+        return None
+    size = len(references[int(np.argmax(errors <= tolerance))].projection)
+    used = sum(len(r.projection) >= size for r in references)
+    weights = lapack.dtrtrs(factor[:used, :used], factor[:used, -1])[0]
+    return weights * norms[-1] / norms[:used], float(errors[used - 1])

@@ -1,0 +1,84 @@
+"""Residual norms of reduced solutions, with no work on vectors of full length.
+
+The residual Σ φ_r·f_r − Σ θ_q·a_n·A_q·w_n combines a fixed set of vectors. With their QR
+factorisation its norm is that of R times the weights. Their Gram matrix would be cheaper,
+but it squares the norm and so loses everything below 1e-8.
+"""
+
+import numpy as np
+
+from rbpc._affine import AffineSystem
+from rbpc._block import Block
+from rbpc._petsc import EPS, Array, destroy
+from rbpc._sketch import fold, random_signs
+
+MAX_RANGE = 128
+"""The most vectors of full length that the range may take: 1 KiB for each unknown."""
+
+# A vector folded to this length keeps its norm to about 2%.
+_FOLDED = 2039
+
+
+class ResidualRange:
+    """The QR factorisation of [f_r, A_q·w_n], grown with the basis.
+
+    Beyond ``max_vectors`` it keeps random foldings of the vectors instead, and its norms are
+    no longer ``exact`` but estimates.
+    """
+
+    def __init__(self, system: AffineSystem, basis: Block, max_vectors: int = MAX_RANGE) -> None:
+        self._system, self._basis, self._max_vectors = system, basis, max_vectors
+        self._restart(exact=True)
+
+    def update(self) -> None:
+        """Take in the vectors that the basis has gained. Collective."""
+        system, basis = self._system, self._basis
+        terms, loads = len(system.matrices), len(system.vectors)
+        columns = loads + terms * len(basis)
+        if len(self._scales) == columns:
+            return
+        if self.exact and columns > self._max_vectors:
+            self._restart(exact=False)
+        signs = random_signs(basis.sizes[0], basis.comm.rank)
+        if len(self._scales) == 0:
+            for f in system.vectors:
+                self._append(f.array_r, f.norm(), signs)
+        image = system.matrices[0].createVecLeft()
+        for row in basis.rows[(len(self._scales) - loads) // terms :]:
+            w, scrambled = basis.as_vec(row), basis.as_vec(row * signs)
+            for A in system.matrices:
+                # With random signs nothing cancels, which shows how large the rounding errors are.
+                A.mult(scrambled, image)
+                scale = image.norm()
+                A.mult(w, image)
+                self._append(image.array_r, scale, signs)
+            destroy(w, scrambled)
+        destroy(image)
+
+    def norms(self, theta: Array, phi: Array, a: Array) -> tuple[Array, Array]:
+        """For each row of the arguments, the relative residual and the rounding error in it."""
+        products = (a[:, :, None] * theta[:, None, :]).reshape(len(a), -1)
+        weights = np.concatenate([phi, -products], axis=1)
+        loads = phi.shape[1]
+        residual = _lengths(weights @ self._factor.T)
+        rhs = _lengths(phi @ self._factor[:loads, :loads].T)
+        rhs[rhs == 0] = np.finfo(np.float64).tiny
+        return residual / rhs, EPS * (np.abs(weights) @ self._scales) / rhs
+
+    def _restart(self, exact: bool) -> None:
+        comm = self._basis.comm
+        self.exact = exact
+        self._range = Block(comm, self._basis.sizes if exact else (_FOLDED, _FOLDED * comm.size))
+        self._factor = np.empty((0, 0))
+        self._scales = np.empty(0)
+
+    def _append(self, local: Array, scale: float, signs: Array) -> None:
+        column = self._range.extend(local if self.exact else fold(local, signs, _FOLDED), EPS)
+        factor = np.zeros((len(column), len(self._scales) + 1))
+        factor[: len(self._factor), :-1] = self._factor
+        factor[:, -1] = column
+        self._factor, self._scales = factor, np.append(self._scales, scale)
+
+
+def _lengths(rows: Array) -> Array:
+    return np.sqrt((rows * rows).sum(axis=1))

@@ -1,0 +1,88 @@
+"""Random probes that reveal, in a few numbers, what an operator is like."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rbpc._comm import Comm
+from rbpc._petsc import Array, PETSc, destroy, diagonal
+
+# Both lengths are far above the number of terms in an affine family. Primes do not resonate
+# with the strides of a structured grid.
+_LENGTH = 127
+_SAMPLED_ROWS = 61
+_FORMATS_WITH_ROWS = ("seqaij", "mpiaij", "seqbaij", "mpibaij")
+
+
+def random_signs(length: int, seed: int) -> Array:
+    """Entries ±1, the same in every run."""
+    return np.random.default_rng(seed).integers(2, size=length, dtype=np.int8) * 2.0 - 1.0
+
+
+def fold(local: Array, weights: Array, length: int) -> Array:
+    """Sum the weighted entries into ``length`` buckets. With random signs this keeps norms."""
+    whole = len(local) - len(local) % length
+    pieces = (local[:whole].reshape(-1, length), weights[:whole].reshape(-1, length))
+    folded: Array = np.einsum("ij,ij->j", *pieces)
+    folded[: len(local) - whole] += local[whole:] * weights[whole:]
+    return folded
+
+
+def is_symmetric(apply: Callable[[PETSc.Vec, PETSc.Vec], None], A: PETSc.Mat) -> bool:
+    """Whether uᵀBv = vᵀBu for an operator B on A's vectors, or B gives NaN. Collective."""
+    u, image = A.createVecs()
+    v = u.duplicate()
+    generator = np.random.default_rng(A.comm.rank)
+    for vector in (u, v):
+        vector.array[:] = generator.uniform(-1, 1, vector.getLocalSize())
+    apply(v, image)
+    forth, scale = u.dot(image), image.norm()
+    apply(u, image)
+    back = v.dot(image)
+    destroy(u, v, image)
+    # Loose enough for a Jacobian by finite differences.
+    return not abs(forth - back) > 1e-6 * scale
+
+
+class Sketcher:
+    """Maps matrices linearly to short vectors, so that relations among them show.
+
+    Both sketches are drawn from A·v for one fixed random v. Rows are scaled by the first
+    matrix's diagonal, or a few huge rows, such as penalised boundary values, would hide the rest.
+    """
+
+    def __init__(self, comm: Comm, P: PETSc.Mat) -> None:
+        self._comm = comm
+        rows = P.getLocalSize()[0]
+        entries = diagonal(P)
+        scale = np.ones(rows) if entries is None else np.abs(entries)
+        self.row_weights: Array = 1 / np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
+        generator = np.random.default_rng(comm.rank)
+        self._probe = generator.uniform(-1, 1, rows)
+        count = -(-_SAMPLED_ROWS // comm.size)
+        self._rows = np.sort(generator.choice(rows, min(count, rows), replace=False))
+        self._buckets = (comm.rank * count + np.arange(len(self._rows))) % _SAMPLED_ROWS
+
+    def thorough(self, A: PETSc.Mat) -> Array:
+        """A sketch of all of A, for one product. Collective."""
+        v, image = A.createVecs()
+        v.array[:] = self._probe
+        A.mult(v, image)
+        sketch = fold(image.array_r, self.row_weights, _LENGTH)
+        destroy(v, image)
+        return self._comm.sum(sketch)
+
+    def quick(self, A: PETSc.Mat) -> Array | None:
+        """A sketch of a few rows, for no product, if the format has rows. Collective."""
+        if A.getType() not in _FORMATS_WITH_ROWS:
+            return None
+        sketch = np.zeros(_SAMPLED_ROWS)
+        if len(self._rows):
+            rows = (self._rows + A.getOwnershipRange()[0]).tolist()
+            columns, values = zip(*map(A.getRow, rows), strict=True)
+            origin = np.repeat(np.arange(len(rows)), [len(row) for row in values])
+            # Other ranks own some columns, so here v is a function of the index.
+            terms = np.concatenate(values) * np.sin(np.concatenate(columns))
+            sums = np.bincount(origin, terms, len(rows))
+            sketch[self._buckets] = sums * self.row_weights[self._rows]
+        return self._comm.sum(sketch)

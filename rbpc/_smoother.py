@@ -1,0 +1,231 @@
+"""The inner PC: set up only when a solve needs it, and kept for as long as it serves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbpc._comm import Comm
+from rbpc._options import defaults
+from rbpc._petsc import Array, PETSc, destroy, diagonal, has_entries, version_of
+from rbpc._sketch import is_symmetric
+
+_SET_UP = PETSc.Log.Event("RBSmootherSetUp")
+
+# On smaller systems a solve is over in milliseconds, and the default stays the paper's SOR.
+_ICC_FROM_ROWS = 30_000
+_SWEEPS = ["symmetric", "forward", "backward", "local_symmetric", "local_forward", "local_backward"]
+_SOR_SETTINGS = [*_SWEEPS, "omega", "its", "lits", "diagonal_shift"]
+
+
+@dataclass(frozen=True)
+class _Traits:
+    """What a type of PC costs, roughly, and how it may be kept for other matrices."""
+
+    products: float = 2.0
+    """One application, in matrix-vector products."""
+    set_up: float = 0.0
+    """A set-up, in iterations. Zero for a PC that always follows the matrix."""
+    max_spread: float = 1.0
+    """How unevenly the diagonal may change before the PC is stale."""
+    on_copy: bool = False
+    """Whether it reads the matrix when applied: mixing a new one with the old hierarchy
+    would make it indefinite."""
+    local: bool = False
+    """Whether PETSc has it for one rank only, so that each takes its diagonal block."""
+
+
+_INCOMPLETE = _Traits(products=1.0, set_up=6, max_spread=1.5, local=True)
+_DIRECT = _Traits(products=10.0, set_up=20, max_spread=4.0)
+_MULTIGRID = _Traits(products=6.0, set_up=30, max_spread=4.0, on_copy=True)
+_TRAITS = {
+    **dict.fromkeys(["none", "jacobi", "pbjacobi"], _Traits(products=0.3)),
+    **dict.fromkeys(["icc", "ilu"], _INCOMPLETE),
+    **dict.fromkeys(["cholesky", "lu"], _DIRECT),
+    **dict.fromkeys(["gamg", "hypre", "ml"], _MULTIGRID),
+}
+
+
+class Smoother:
+    """Any PETSc PC, read from the options under ``prefix``. All methods are collective.
+
+    Unless the options choose, it is SOR: forward or symmetric, as ``forward`` says.
+    """
+
+    def __init__(self, comm: Comm, prefix: str, forward: bool = False) -> None:
+        self.set_ups = 0
+        self._comm, self._prefix = comm, prefix
+        database = PETSc.Options(prefix)
+        given = {name for name in _SOR_SETTINGS if database.hasName(f"pc_sor_{name}")}
+        self.chosen = bool(given or database.hasName("pc_type"))
+        """Whether the user chose or tuned it."""
+        kind = database.getString("pc_type", "sor")
+        if kind == "eisenstat":
+            raise ValueError(f"-{prefix}pc_type eisenstat works only as the outer PC; use sor")
+        sweep = kind == "sor" and forward and not given.intersection(_SWEEPS)
+        self._pc = self._create(kind, {"pc_sor_local_forward": True} if sweep else {})
+        self._may_become_icc = False
+        self._operators: tuple[PETSc.Mat, PETSc.Mat]
+        self._checked = self._may_keep = self._frozen = False
+        self._built_for: tuple[tuple[int, int], ...] | None = None
+        self._fresh = False
+        self._diagonal: Array | None = None
+        self._symmetric: bool | None = None
+        self._fresh_rate = self._excess = 0.0
+
+    @property
+    def products(self) -> float:
+        """The cost of an application, in matrix-vector products."""
+        return self._traits.products
+
+    @property
+    def strong(self) -> bool:
+        """Whether it is multigrid or a direct solver."""
+        return self._traits in (_DIRECT, _MULTIGRID)
+
+    def follow(
+        self, A: PETSc.Mat, P: PETSc.Mat, *, may_keep: bool, may_choose: bool, frozen: bool = False
+    ) -> None:
+        """Note the matrices of the next solve. No work is done until it is applied.
+
+        Args:
+            may_keep: A Krylov method will make up for a set-up from an earlier matrix.
+            may_choose: The matrix is symmetric, and the caller wants speed, not the paper's method.
+            frozen: The user has asked PETSc to reuse the preconditioner.
+        """
+        self._operators, self._checked = (A, P), False
+        self._may_keep, self._frozen = may_keep, frozen
+        self._may_become_icc = may_choose and not self.chosen and self._built_for is None
+
+    def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
+        """z = S·r, or Sᵀ·r."""
+        if not self._checked:
+            self._bring_up_to_date()
+        # PETSc has no transpose of a one-way sweep, and any preconditioner will do in its place.
+        transpose = transpose and self._pc.getType() != "sor"
+        apply = self._pc.applyTranspose if transpose else self._pc.apply
+        if self._traits.local and self._comm.size > 1:
+            local_r, local_z = r.createLocalVector(), z.createLocalVector()
+            r.getLocalVector(local_r, readonly=True)
+            z.getLocalVector(local_z)
+            apply(local_r, local_z)
+            z.restoreLocalVector(local_z)
+            r.restoreLocalVector(local_r, readonly=True)
+        else:
+            apply(r, z)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is a symmetric operator, by a test that is made once."""
+        if self._symmetric is None:
+            self._symmetric = is_symmetric(self.apply, self._operators[1])
+        return self._symmetric
+
+    def record(self, iterations: int, digits: float) -> None:
+        """Note what a solve took, to tell when a kept set-up has cost as much as a new one."""
+        if digits >= 1 and self._fresh:
+            self._fresh_rate = iterations / digits
+        elif digits >= 1 and self._fresh_rate:
+            self._excess += max(0.0, iterations - self._fresh_rate * digits - 1)
+
+    def discard(self) -> None:
+        """Forget the set-up: the size has changed, or a solve has failed with it."""
+        self._pc.reset()
+        self._built_for, self._checked, self._symmetric = None, False, None
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Show the inner PC; rank 0's, where each rank has its own."""
+        viewer.printfASCII(f"smoother, after {self.set_ups} set-ups:\n")
+        viewer.pushASCIITab()
+        if self._traits.local and self._comm.size > 1:
+            viewer.printfASCII(f"type: {self._pc.getType()}, on each rank's diagonal block\n")
+        elif self._built_for is None:
+            viewer.printfASCII(f"type: {self._pc.getType()}, not set up\n")
+        else:
+            self._pc.view(viewer)
+        viewer.popASCIITab()
+
+    def use_dm(self, dm: PETSc.DM) -> None:
+        """Pass on the outer PC's DM, from which geometric multigrid gets its levels."""
+        if dm and not self._traits.set_up:
+            self._pc.setDM(dm)
+
+    def destroy(self) -> None:
+        """Free the inner PC."""
+        destroy(self._pc)
+
+    def _create(self, kind: str, settings: dict[str, object]) -> PETSc.PC:
+        self._traits = _TRAITS.get(kind, _Traits())
+        pc = PETSc.PC().create(PETSc.COMM_SELF if self._traits.local else self._comm.petsc)
+        pc.setOptionsPrefix(self._prefix)
+        try:
+            pc.setType(kind)
+        except PETSc.Error:
+            raise ValueError(f"-{self._prefix}pc_type {kind!r} is no PC of this PETSc") from None
+        with defaults(self._prefix, settings):
+            pc.setFromOptions()
+        return pc
+
+    def _bring_up_to_date(self) -> None:
+        A, P = self._operators
+        version = (version_of(A), version_of(P))
+        self._fresh = version == self._built_for
+        keep = self._built_for is not None and self._traits.set_up > 0
+        if not (self._fresh or (keep and (self._frozen or (self._may_keep and self._serves(P))))):
+            with _SET_UP:
+                self._set_up(A, P)
+            self._built_for, self._fresh, self._excess = version, True, 0.0
+            self.set_ups += 1
+        self._checked = True
+
+    def _serves(self, P: PETSc.Mat) -> bool:
+        """Whether the set-up for an earlier matrix is still worth keeping for P."""
+        if self._diagonal is None or self._excess > self._traits.set_up:
+            return False
+        # The spread is a lower bound on the condition number of P relative to the earlier matrix.
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(diagonal(P) / self._diagonal, nan=np.inf)
+        high, low = self._comm.max([ratios.max(initial=0), -ratios.min(initial=np.inf)]) * [1, -1]
+        return bool(high / self._traits.max_spread <= low and low > 0)
+
+    def _set_up(self, A: PETSc.Mat, P: PETSc.Mat) -> None:
+        if self._may_become_icc and self._suits_icc(P):
+            destroy(self._pc)
+            self._pc = self._create("icc", {})
+        elif not self.chosen and not has_entries(P):
+            raise ValueError(
+                f"the default smoother needs the entries of the matrix, which is of type "
+                f"{P.getType()}; give the KSP an assembled Pmat, or set -{self._prefix}pc_type"
+            )
+        pc, traits = self._pc, self._traits
+        self._diagonal = diagonal(P) if traits.set_up else None
+        pc.setReusePreconditioner(False)
+        if traits.local:
+            block = P.getDiagonalBlock() if self._comm.size > 1 else P
+            pc.setOperators(block, block)
+            with self._comm.together():
+                pc.setUp()
+        elif traits.on_copy:
+            pc.reset()
+            copy = _copy(P)
+            pc.setOperators(copy, copy)
+            destroy(copy)
+            pc.setUp()
+        else:
+            pc.setOperators(A, P)
+            pc.setUp()
+        pc.setUpOnBlocks()
+        pc.setReusePreconditioner(traits.set_up > 0)
+
+    def _suits_icc(self, P: PETSc.Mat) -> bool:
+        if P.getSize()[0] < _ICC_FROM_ROWS or P.getType() not in ("seqaij", "mpiaij"):
+            return False
+        return not self._comm.any(not np.all(np.greater(diagonal(P), 0)))
+
+
+def _copy(P: PETSc.Mat) -> PETSc.Mat:
+    copy = P.convert("aij", PETSc.Mat()) if "baij" in P.getType() else P.copy()
+    if P.getNullSpace():
+        copy.setNullSpace(P.getNullSpace())
+    if P.getNearNullSpace():
+        copy.setNearNullSpace(P.getNearNullSpace())
+    return copy
