@@ -32,14 +32,9 @@ class Coarse:
             return None
         return cls(block, solve)
 
-    def correct(
-        self, r: PETSc.Vec, z: PETSc.Vec, size: int | None = None, transpose: bool = False
-    ) -> Array:
-        """z = Q·r on the first ``size`` vectors; returns its coefficients. Collective."""
-        a = self.solve(self.block.dots(r.array_r, size), transpose)
-        with z as local:
-            self.block.combine(a, out=local)
-        return a
+    def coefficients(self, r: PETSc.Vec, size: int, transpose: bool = False) -> Array:
+        """A_N⁻¹·Wᵀ·r, on the first ``size`` vectors. Collective."""
+        return self.solve(self.block.dots(r.array_r, size), transpose)
 
 
 def _cholesky(matrix: Array) -> Callable[[Array, bool], Array] | None:
@@ -73,7 +68,8 @@ class Cycle:
     - ``symmetric``: the same and another coarse correction, Q + (I − QA)·S·(I − AQ). This is
       symmetric positive definite whenever S is, even if S alone would not converge.
 
-    With ``gamma`` it starts on one basis vector, and `observe` applies the paper's rule.
+    With ``gamma`` it follows the paper's adaptive rule: it starts on one basis vector, and takes
+    one more whenever a residual is not γ times smaller than the one before.
     """
 
     def __init__(
@@ -89,23 +85,22 @@ class Cycle:
         self.size = 0 if coarse is None else 1 if gamma else len(coarse.block)
         """The number of basis vectors in use."""
 
-    def observe(self, r: PETSc.Vec) -> None:
-        """Take one more basis vector if the step that led to ``r`` gained less than γ."""
-        if self._gamma and self._coarse:
-            norm = r.norm()
-            if self._last_norm < self._gamma * norm:
-                self.size = min(self.size + 1, len(self._coarse.block))
-            self._last_norm = norm
-
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
         """z = (the cycle)·r, or its transpose. Collective."""
         coarse = self._coarse
         if coarse is None or self._kind == "guess":
             self._smoother.apply(r, z, transpose)
             return
+        if self._gamma:
+            norm = r.norm()
+            if self._last_norm < self._gamma * norm:
+                self.size = min(self.size + 1, len(coarse.block))
+            self._last_norm = norm
 
         def correct(r: PETSc.Vec, z: PETSc.Vec) -> None:
-            coarse.correct(r, z, self.size, transpose)
+            a = coarse.coefficients(r, self.size, transpose)
+            with z as local:
+                coarse.block.combine(a, out=local)
 
         def smooth(r: PETSc.Vec, z: PETSc.Vec) -> None:
             self._smoother.apply(r, z, transpose)

@@ -137,17 +137,13 @@ class IterativeSolver:
     def _by_cycle(self, A: PETSc.Mat, point: Point, run: _Run, aim: float, scale: float) -> Outcome:
         smoother, gamma, rbi = self._smoother, self.options.adaptive_gamma, self._method == "rbi"
         fastest = self.options.cycle == "auto" and self._kind == "guess"
+        smoother.thaw()
         smoother.follow(A, A, may_keep=not rbi, may_choose=fastest)
         coarse = Coarse.factorise(self.model.block, self.model.matrix(point.theta))
         cycle = Cycle(self._kind, A, coarse, smoother, gamma)
-
-        def step(r: PETSc.Vec, z: PETSc.Vec) -> None:
-            cycle.observe(r)
-            cycle.apply(r, z)
-
         steady = self._kind != "post" and not gamma and smoother.symmetric
         krylov = "cg" if steady else "fcg"
-        run = partial(run, step, max_iterations=self._max_iterations)
+        run = partial(run, cycle.apply, max_iterations=self._max_iterations)
         if not rbi:
             outcome = run(krylov, wanted=aim * scale)
             smoother.record(outcome.iterations, outcome.digits)
@@ -179,7 +175,9 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
     options = {name.lstrip("-"): value for name, value in options.items()}
     for name in options:
         if name not in known and not name.startswith(SMOOTHER_PREFIX):
-            raise ValueError(f"unknown option {name!r}; use {', '.join(known)} or {SMOOTHER_PREFIX}*")
+            raise ValueError(
+                f"unknown option {name!r}; use {', '.join(known)} or {SMOOTHER_PREFIX}*"
+            )
     return options
 
 

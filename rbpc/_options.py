@@ -101,7 +101,9 @@ def reference(prefix: str = "") -> list[tuple[str, str, str]]:
 
 def help_text(prefix: str) -> str:
     """The options, in the style of PETSc's ``-help``."""
-    lines = (f"  {usage}: {meaning} (default: {shown})" for usage, shown, meaning in reference(prefix))
+    lines = (
+        f"  {usage}: {meaning} (default: {shown})" for usage, shown, meaning in reference(prefix)
+    )
     return "\n".join(["Reduced-basis preconditioner (rbpc.RBIPC) options:", *lines])
 
 

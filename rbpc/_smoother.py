@@ -82,19 +82,20 @@ class Smoother:
         """Whether it is multigrid or a direct solver."""
         return self._traits in (_DIRECT, _MULTIGRID)
 
-    def follow(
-        self, A: PETSc.Mat, P: PETSc.Mat, *, may_keep: bool, may_choose: bool, frozen: bool = False
-    ) -> None:
+    def follow(self, A: PETSc.Mat, P: PETSc.Mat, *, may_keep: bool, may_choose: bool) -> None:
         """Note the matrices of the next solve. No work is done until it is applied.
 
         Args:
             may_keep: A Krylov method will make up for a set-up from an earlier matrix.
             may_choose: The matrix is symmetric, and the caller wants speed, not the paper's method.
-            frozen: The user has asked PETSc to reuse the preconditioner.
         """
         self._operators, self._checked = (A, P), False
-        self._may_keep, self._frozen = may_keep, frozen
+        self._may_keep = may_keep
         self._may_become_icc = may_choose and not self.chosen and self._built_for is None
+
+    def thaw(self) -> None:
+        """Allow one new set-up, as PETSc does for a new matrix unless told to reuse the PC."""
+        self._frozen = False
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
         """z = S·r, or Sᵀ·r."""
@@ -174,6 +175,7 @@ class Smoother:
             with _SET_UP:
                 self._set_up(A, P)
             self._built_for, self._fresh, self._excess = version, True, 0.0
+            self._frozen = True
             self.set_ups += 1
         self._checked = True
 

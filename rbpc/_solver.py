@@ -96,7 +96,8 @@ class Solver:
     def stream(self, mus: Iterable[ArrayLike]) -> Iterator[Result]:
         """Like `solve_many`, but lazy: it holds 16 solutions at a time, however long the sweep."""
         remaining = iter(mus)
-        while batch := list(itertools.islice(remaining, _BATCH)):
+        # Copies, since a generator may hand out one array again and again.
+        while batch := [np.array(mu) for mu in itertools.islice(remaining, _BATCH)]:
             yield from self._solve_batch(*self._system._evaluate(batch))
         # Another rank may still have parameters, and must be told that this one has none.
         self._system._evaluate([])
@@ -118,7 +119,9 @@ class Solver:
         if not hopeless[0] and (residual := self._true_residual(point, x)) <= self._rtol:
             return self._result(x, 0, residual)
         learn = self._learn and len(block) < self._max_size
-        return self._result(x, *(self._iterative.learn if learn else self._iterative.solve)(point, x))
+        return self._result(
+            x, *(self._iterative.learn if learn else self._iterative.solve)(point, x)
+        )
 
     def _solve_batch(self, mus: Array, theta: Array, phi: Array) -> Iterator[Result]:
         block = self._model.block

@@ -1,0 +1,126 @@
+"""What a preconditioner knows of a sequence of systems, and how it comes to know more."""
+
+from collections import deque
+
+import numpy as np
+
+from rbpc._basis import Basis
+from rbpc._budget import Budget
+from rbpc._comm import Comm
+from rbpc._cycles import Coarse
+from rbpc._petsc import Array, PETSc
+from rbpc._projection import Projector
+from rbpc._sketch import Sketcher, is_symmetric
+
+_PROJECT = PETSc.Log.Event("RBProject")
+_LEARN = PETSc.Log.Event("RBLearn")
+
+# The solutions that decide what a full basis keeps, and the weight of each relative to the next.
+_REMEMBERED = 256
+_FADING = 0.9
+
+_shared: dict[str, "Learner"] = {}
+
+
+class Learner:
+    """A basis, the projections on it, and its budget. Its methods are collective.
+
+    It holds no PETSc object, so it can outlive any PC and be shared among several.
+    """
+
+    def __init__(self, basis: Basis, P: PETSc.Mat) -> None:
+        self.comm = Comm(P.comm)
+        self.basis, self.block = basis._laid_out(self.comm, P.getSizes()[0])
+        self.budget = Budget(P)
+        self.sketcher = Sketcher(self.comm, P)
+        self.symmetric: bool | None = None
+        self._projector = Projector(self.block, self.sketcher)
+        self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
+        self._epoch = self.block.epoch
+        self._on_a_roll = False
+        self._warned: set[str] = set()
+
+    @classmethod
+    def shared(cls, name: str, comm: Comm, P: PETSc.Mat) -> "Learner | None":
+        """The learner that was published under ``name``, if it fits the matrix."""
+        learner = _shared.get(name)
+        if comm.any(learner is None) or learner is None:
+            return None
+        return learner if learner.block.fits(comm, P.getSizes()[0]) else None
+
+    def publish(self, name: str) -> None:
+        """Offer this learner to other PCs, in place of any earlier one of that name."""
+        _shared[name] = self
+
+    def check_symmetry(self, A: PETSc.Mat) -> bool:
+        """Test the matrix, for two products, and treat later ones as being like it."""
+        symmetric = is_symmetric(A.mult, A)
+        if symmetric != self.symmetric:
+            self._projector.forget()
+        self.symmetric = symmetric
+        return symmetric
+
+    def coarse(self, A: PETSc.Mat, rtol: float, may_hurry: bool = False) -> Coarse | None:
+        """The coarse problem of the matrix, if there is a basis and the problem is solvable."""
+        if self.symmetric is None:
+            self.check_symmetry(A)
+        if len(self.block) == 0:
+            return None
+        with _PROJECT:
+            symmetric, before = bool(self.symmetric), self._projector.products
+            matrix = self._projector.project(A, rtol, symmetric, may_hurry and self._on_a_roll)
+            self._charge_projection(before)
+            return Coarse.factorise(self.block, matrix, symmetric)
+
+    def hit(self, coefficients: Array) -> None:
+        """Note that the guess with these coefficients was a solution."""
+        self._on_a_roll = True
+        self._remember(coefficients)
+
+    def miss(self, A: PETSc.Mat, rtol: float) -> None:
+        """Note that a solve needed iterations."""
+        self._on_a_roll = False
+        before = self._projector.products
+        self._projector.verify(A, rtol, bool(self.symmetric))
+        self._charge_projection(before)
+
+    def learn(self, snapshot: Array, max_size: int) -> bool:
+        """Add this rank's part of a solution; whether it was new. A full basis makes room."""
+        with _LEARN:
+            if len(self.block) >= max_size:
+                self._compress(3 * max_size // 4)
+            size = len(self.block)
+            self._remember(self.basis._add(snapshot))
+            self.budget.spend(vectors=5 * size, calls=2)
+            return len(self.block) > size
+
+    def warn_once(self, text: str) -> None:
+        """Warn, unless this learner has said the same before."""
+        if text not in self._warned:
+            self._warned.add(text)
+            self.comm.warn(text)
+
+    def _charge_projection(self, products_before: int) -> None:
+        products = self._projector.products - products_before
+        self.budget.spend(products, vectors=min(products, 1 + products / 8) * len(self.block))
+
+    def _remember(self, coefficients: Array) -> None:
+        if self._epoch != self.block.epoch:
+            self._recent.clear()
+            self._epoch = self.block.epoch
+        if 0 < (norm := np.linalg.norm(coefficients)) < np.inf:
+            self._recent.appendleft(coefficients / norm)
+
+    def _compress(self, size: int) -> None:
+        """Keep the directions that matter most to recent solutions: their weighted POD."""
+        self._remember(np.zeros(0))
+        solutions = np.zeros((len(self.block), max(len(self._recent), 1)))
+        for age, coefficients in enumerate(self._recent):
+            solutions[: len(coefficients), age] = coefficients
+        weights = _FADING ** (np.arange(solutions.shape[1]) * min(1.0, 15 / max(size, 1)))
+        rotation = self.comm.agree(np.linalg.svd(solutions * weights)[0][:, :size])
+        self.budget.spend(vectors=len(self.block) * (2 + size / 8))
+        self.block.rotate(rotation)
+        self._projector.rotate(rotation)
+        self._recent = deque((solutions.T @ rotation)[: len(self._recent)], _REMEMBERED)
+        self._epoch = self.block.epoch
