@@ -78,8 +78,7 @@ class Comm:
     def collect_garbage(self) -> None:
         """Free the PETSc objects that every rank has dropped, which petsc4py never does unasked."""
         Comm.reductions += 1
-        if self._mpi is not None:
-            PETSc.garbage_cleanup(self.petsc)
+        PETSc.garbage_cleanup(self.petsc)
 
     def print(self, text: str) -> None:
         """Print a line once, in order with PETSc's own output."""

@@ -1,6 +1,6 @@
 """PETSc's hooks for a Python preconditioner."""
 
-from rbpc import _options
+from rbpc import _options, _shutdown
 from rbpc._basis import Basis
 from rbpc._comm import Comm
 from rbpc._ksp import Host, Loan
@@ -64,6 +64,7 @@ class RBIPC:
         if earlier is not None and self._given is None:
             self.__dict__ = earlier.__dict__
         pc.setAttr("rbpc.context", self)
+        _shutdown.watch(pc)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         require_real_doubles()
@@ -74,7 +75,7 @@ class RBIPC:
         PETSc.Sys.registerCitation(_CITATION)
         options = self._options.updated(prefix)
         smoother = Smoother(comm, prefix + SMOOTHER_PREFIX, forward=options.cycle == "post")
-        self.destroy(pc)
+        self._drop_smoother()
         if options.load and options.load != self._options.load:
             self._given, self._learner = Basis.load(options.load, pc.comm), None
         self._options, self._smoother = options, smoother
@@ -122,6 +123,10 @@ class RBIPC:
             self._smoother.discard()
 
     def destroy(self, pc: PETSc.PC) -> None:
+        self._drop_smoother()
+        _shutdown.release(pc)
+
+    def _drop_smoother(self) -> None:
         if self._smoother is not None:
             self._smoother.destroy()
         self._smoother = self._solve = None

@@ -111,6 +111,7 @@ class Smoother:
             apply(local_r, local_z)
             z.restoreLocalVector(local_z)
             r.restoreLocalVector(local_r, readonly=True)
+            destroy(local_r, local_z)
         else:
             apply(r, z)
 

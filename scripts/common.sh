@@ -8,9 +8,10 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
 say() { echo "rbpc: $*" >&2; }
 
-# has_module PYTHON MODULE: whether the interpreter would find it, without importing it.
+# has_module PYTHON MODULE...: whether the interpreter would find them, without importing them.
 has_module() {
-  (cd / && "$1" -c "import importlib.util as u, sys; sys.exit(not u.find_spec('$2'))") 2>/dev/null
+  "$1" -P -c 'import importlib.util as u, sys; sys.exit(not all(map(u.find_spec, sys.argv[1:])))' \
+    "${@:2}" 2>/dev/null
 }
 
 # apt_install PACKAGE...: installs those that are missing, through sudo unless we are root.

@@ -1,0 +1,46 @@
+PY := .venv/bin/python
+ARGS :=
+RANKS := 1
+
+# One thread for each rank. Open MPI needs leave to run as root, and on more ranks than cores.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+test: export OMPI_MCA_rmaps_base_oversubscribe := 1
+test: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+test: export OMPI_MCA_mpi_yield_when_idle := 1
+
+# Compiled Firedrake kernels outlive the checkout.
+CACHE := $(or $(RBPC_CACHE),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rbpc)
+export PYOP2_CACHE_DIR ?= $(CACHE)/kernels/pyop2
+export FIREDRAKE_TSFC_KERNEL_CACHE_DIR ?= $(CACHE)/kernels/tsfc
+
+MPIEXEC = timeout --foreground 900 mpiexec
+PARALLEL := -m pytest -q -m "parallel[match]"
+
+.PHONY: demo env lint test bench paper
+
+demo: ## Sweep 100 parameters with rbpc and with GAMG; needs no Firedrake
+	@scripts/any-python demos/sweep.py $(ARGS)
+
+env: ## Make .venv, building PETSc and Firedrake once if they are not installed
+	@scripts/make-env
+
+lint: env
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+test: lint ## Lint; test on 1, 2 and 3 ranks; test the core on Debian's petsc4py
+	$(PY) $(PARALLEL)
+	$(MPIEXEC) -n 2 $(PY) $(PARALLEL)
+	$(MPIEXEC) -n 3 $(PY) $(PARALLEL)
+	@bash -c 'source scripts/common.sh; apt_install python3-pytest python3-pytest-timeout python3-hypothesis'
+	scripts/debian-python -m pytest -q tests/core tests/test_storage.py tests/replay
+
+bench: env ## Measure rbpc against stock PETSc solvers
+	$(PY) -m demos.benchmark $(ARGS)
+
+paper: env ## Redo the paper's experiments
+	mpiexec -n $(RANKS) $(PY) -m demos.paper $(ARGS)
