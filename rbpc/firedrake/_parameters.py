@@ -1,0 +1,71 @@
+"""Constants and Functions in the Real space, as the numbers in μ."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from rbpc._petsc import Array
+
+
+def is_uniform(terminal: Any) -> bool:
+    """Whether it is a Constant or a Function in the Real space."""
+    if isinstance(terminal, fd.Function):
+        return terminal.ufl_element().family() == "Real"
+    return isinstance(terminal, fd.Constant)
+
+
+def checked(parameters: Iterable[Any]) -> tuple[Any, ...]:
+    """The parameters, which must be distinct and uniform."""
+    # A vector Constant is iterable too, but yields expressions.
+    if is_uniform(parameters) or not isinstance(parameters, Iterable):
+        raise TypeError(f"parameters must be a list, such as [mu]; got {parameters!r}")
+    parameters = tuple(parameters)
+    for index, parameter in enumerate(parameters):
+        if not is_uniform(parameter):
+            raise TypeError(
+                f"parameter {index} must be a Constant or a Function in the Real space, not the "
+                f"{type(parameter).__name__} {parameter}"
+            )
+        if any(parameter is earlier for earlier in parameters[:index]):
+            raise ValueError(f"parameter {index}, {name_of(parameter)}, is listed twice")
+    return parameters
+
+
+def name_of(terminal: Any) -> str:
+    """The name of a Constant or a Function."""
+    return terminal.name if isinstance(terminal, fd.Constant) else terminal.name()
+
+
+def values_of(parameters: Sequence[Any]) -> Array:
+    """The present values, flattened in order."""
+    return np.concatenate([np.empty(0), *(p.dat.data_ro.ravel() for p in parameters)])
+
+
+def unflatten(parameters: Sequence[Any], mu: Array) -> list[Array]:
+    """Each parameter's part of μ, in its shape."""
+    ends = np.cumsum([0, *(p.dat.cdim for p in parameters)])
+    if len(mu) != ends[-1]:
+        raise ValueError(
+            f"mu must hold {ends[-1]} numbers, the values of "
+            f"{', '.join(map(name_of, parameters))} in that order; got {mu}"
+        )
+    return [mu[ends[i] : ends[i + 1]].reshape(p.ufl_shape) for i, p in enumerate(parameters)]
+
+
+@contextmanager
+def assigned(parameters: Sequence[Any], mu: Array) -> Iterator[None]:
+    """Give the parameters the values μ for the length of the block."""
+
+    def assign(values: Array) -> None:
+        for parameter, value in zip(parameters, unflatten(parameters, values), strict=True):
+            parameter.dat.data[...] = value
+
+    before = values_of(parameters)
+    assign(mu)
+    try:
+        yield
+    finally:
+        assign(before)
