@@ -116,14 +116,16 @@ class Basis:
         moved = block.redistributed(sizes)
         return self._from_block(moved, self.samples), moved
 
-    def _add(self, snapshot: Array, step: Step | None = None) -> Array:
+    def _add(
+        self, snapshot: Array, null_space: PETSc.NullSpace | None = None, step: Step | None = None
+    ) -> Array:
         """Extend the basis by this rank's part of a snapshot; its coefficients. Collective."""
         assert self._block is not None
         size = len(self)
-        coefficients = self._block.extend(snapshot, _NOVELTY)
+        coefficients = self._block.extend(snapshot, _NOVELTY, null_space)
         if step is not None and len(self) > size:
             # A basis from a problem with other parameters keeps its vectors, but not its samples.
-            known = self.samples if self.samples.shape[1] == len(step.mu) else []
+            known = list(self.samples) if self.samples.shape[1] == len(step.mu) else []
             self.samples = np.array([*known, step.mu])
             self.history += (step,)
         return coefficients

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbpc._comm import Comm
-from rbpc._petsc import EPS, Array, PETSc, destroy
+from rbpc._petsc import Array, PETSc, destroy
 
 
 class Block:
@@ -40,10 +40,11 @@ class Block:
         """This rank's part of W·a, for a vector a or for each row of a stack."""
         return np.dot(coefficients, self.rows[: coefficients.shape[-1]], out=out)
 
-    def extend(self, local: Array, rtol: float = 8 * EPS) -> Array:
+    def extend(self, local: Array, rtol: float, null_space: PETSc.NullSpace | None = None) -> Array:
         """Add what is new in a vector, unless that is under ``rtol`` of its norm. Collective.
 
-        Returns the vector's coefficients in the block as it then stands.
+        The block is kept clear of ``null_space``, where rounding errors would otherwise pile up
+        until WᵀAW is singular. Returns the vector's coefficients in the block as it then stands.
         """
         size = len(self)
         self._reserve(size + 1)
@@ -59,6 +60,9 @@ class Block:
             before = dots[-1]
             coefficients[:size] += dots[:size]
             new -= self.combine(dots[:size])
+            if null_space:
+                null_space.remove(view := self.as_vec(new))
+                destroy(view)
             dots = self.comm.sum(with_new @ new)
             if dots[-1] > max(before / 2, floor):
                 coefficients[size] = np.sqrt(dots[-1])

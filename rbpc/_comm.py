@@ -69,7 +69,8 @@ class Comm:
             self.gather(_portable(error))
             raise
         if self.any(False):
-            raise next(error for error in self.gather(None) if error is not None)
+            errors: list[Exception | None] = self.gather(None)
+            raise next(error for error in errors if error is not None)
 
     def same_ranks(self, other: "Comm") -> bool:
         """Whether the two hold the same processes in the same order. Not collective."""
@@ -104,6 +105,7 @@ class Comm:
 
 def _portable(error: Exception) -> Exception:
     """The error's message in its nearest built-in type, which any rank can unpickle."""
+    kind: Any
     for kind in type(error).__mro__:
         if kind.__module__ == "builtins" and not issubclass(kind, UnicodeError | ExceptionGroup):
             return kind(str(error))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, lstsq
 
 from rbpc._block import Block
 from rbpc._petsc import Array, PETSc, destroy
@@ -55,9 +55,24 @@ def _lu(matrix: Array) -> Callable[[Array, bool], Array] | None:
         if len(f) == len(matrix):
             return lapack.dgetrs(factor, pivots, f, trans=int(transpose))[0]
         leading = matrix[: len(f), : len(f)]
-        return np.linalg.lstsq(leading.T if transpose else leading, f, rcond=None)[0]
+        return lstsq(leading.T if transpose else leading, f)[0]
 
     return solve
+
+
+class AdaptiveSize:
+    """The paper's rule for N: start on one vector, and take one more after each slow step.
+
+    What one solve has taken, the next starts with.
+    """
+
+    def __init__(self, gamma: float) -> None:
+        self.size, self._gamma = 1, gamma
+
+    def observe(self, previous: float, norm: float, available: int) -> None:
+        """Note a step from one residual norm to the next."""
+        if previous < self._gamma * norm:
+            self.size = min(self.size + 1, available)
 
 
 class Cycle:
@@ -67,9 +82,6 @@ class Cycle:
     - ``post``: the paper's step, a coarse correction and then the smoother.
     - ``symmetric``: the same and another coarse correction, Q + (I − QA)·S·(I − AQ). This is
       symmetric positive definite whenever S is, even if S alone would not converge.
-
-    With ``gamma`` it follows the paper's adaptive rule: it starts on one basis vector, and takes
-    one more whenever a residual is not γ times smaller than the one before.
     """
 
     def __init__(
@@ -78,12 +90,16 @@ class Cycle:
         A: PETSc.Mat,
         coarse: Coarse | None,
         smoother: Smoother,
-        gamma: float | None = None,
+        adaptive: AdaptiveSize | None = None,
     ) -> None:
         self._kind, self._A, self._coarse, self._smoother = kind, A, coarse, smoother
-        self._gamma, self._last_norm = gamma, np.inf
-        self.size = 0 if coarse is None else 1 if gamma else len(coarse.block)
+        self._adaptive, self._last_norm = adaptive, np.inf
+
+    @property
+    def size(self) -> int:
         """The number of basis vectors in use."""
+        available = 0 if self._coarse is None else len(self._coarse.block)
+        return min(self._adaptive.size, available) if self._adaptive else available
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
         """z = (the cycle)·r, or its transpose. Collective."""
@@ -91,11 +107,9 @@ class Cycle:
         if coarse is None or self._kind == "guess":
             self._smoother.apply(r, z, transpose)
             return
-        if self._gamma:
-            norm = r.norm()
-            if self._last_norm < self._gamma * norm:
-                self.size = min(self.size + 1, len(coarse.block))
-            self._last_norm = norm
+        if self._adaptive:
+            previous, self._last_norm = self._last_norm, r.norm()
+            self._adaptive.observe(previous, self._last_norm, len(coarse.block))
 
         def correct(r: PETSc.Vec, z: PETSc.Vec) -> None:
             a = coarse.coefficients(r, self.size, transpose)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rbpc._affine import AffineSystem
 from rbpc._basis import Basis, Step
-from rbpc._cycles import Coarse, Cycle
+from rbpc._cycles import AdaptiveSize, Coarse, Cycle
 from rbpc._krylov import NOT_SYMMETRIC, SNAPSHOT_MARGIN, Outcome, refine
 from rbpc._options import SMOOTHER_PREFIX, Options, defaults
 from rbpc._petsc import Array, PETSc, destroy
@@ -73,13 +73,13 @@ class IterativeSolver:
         self.basis, self.model = ReducedModel.of(system, basis)
         self._system, self._rtol, self._method = system, rtol, method
         self._max_iterations = require_count("max_iterations", max_iterations)
-        self._prefix, self._lent = prefix, _checked(options or {})
         self._A: PETSc.Mat | None = None
         self._versions: list[int] = []
-        with defaults(prefix, self._lent):
+        with defaults(prefix, _checked(options or {})):
             self.options = Options().updated(prefix)
-            paper = method == "rbi" or self.options.adaptive_gamma
-            automatic = "post" if paper else "guess"
+            gamma = self.options.adaptive_gamma
+            self._adaptive = AdaptiveSize(gamma) if gamma else None
+            automatic = "post" if method == "rbi" or gamma else "guess"
             self._kind = automatic if self.options.cycle == "auto" else self.options.cycle
             self._smoother = Smoother(system._comm, prefix + SMOOTHER_PREFIX, self._kind == "post")
 
@@ -94,7 +94,9 @@ class IterativeSolver:
         With ``multigrid``, GAMG does the solve unless the smoother is as strong.
         """
         outcome = self._solve(point, x, self._rtol / SNAPSHOT_MARGIN, multigrid)
-        self.basis._add(x.array_r, Step(point.mu, outcome.first, outcome.iterations))
+        assert self._A is not None
+        step = Step(point.mu, outcome.first, outcome.iterations)
+        self.basis._add(x.array_r, self._A.getNullSpace(), step)
         return outcome.iterations, outcome.last
 
     def destroy(self) -> None:
@@ -109,13 +111,12 @@ class IterativeSolver:
             self.model.block.combine(point.a, out=local)
         scale = b.norm() or 1.0
         run = partial(refine, A, b, x, required=self._rtol * scale)
-        with defaults(self._prefix, self._lent):
-            if multigrid and not self._smoother.strong:
-                outcome = self._by_multigrid(A, partial(run, wanted=aim * scale))
-                if not outcome.last <= self._rtol * scale:
-                    outcome = outcome.then(self._by_cycle(A, point, run, aim, scale))
-            else:
-                outcome = self._by_cycle(A, point, run, aim, scale)
+        if multigrid and not self._smoother.strong:
+            outcome = self._by_multigrid(A, partial(run, wanted=aim * scale))
+            if not outcome.last <= self._rtol * scale:
+                outcome = outcome.then(self._by_cycle(A, point, run, aim, scale))
+        else:
+            outcome = self._by_cycle(A, point, run, aim, scale)
         destroy(b)
         outcome = replace(outcome, first=outcome.first / scale, last=outcome.last / scale)
         if not outcome.last <= self._rtol:
@@ -135,15 +136,16 @@ class IterativeSolver:
         return self._A
 
     def _by_cycle(self, A: PETSc.Mat, point: Point, run: _Run, aim: float, scale: float) -> Outcome:
-        smoother, gamma, rbi = self._smoother, self.options.adaptive_gamma, self._method == "rbi"
+        smoother, rbi = self._smoother, self._method == "rbi"
         fastest = self.options.cycle == "auto" and self._kind == "guess"
         smoother.thaw()
         smoother.follow(A, A, may_keep=not rbi, may_choose=fastest)
         coarse = Coarse.factorise(self.model.block, self.model.matrix(point.theta))
-        cycle = Cycle(self._kind, A, coarse, smoother, gamma)
-        steady = self._kind != "post" and not gamma and smoother.symmetric
+        cycle = Cycle(self._kind, A, coarse, smoother, self._adaptive)
+        steady = self._kind != "post" and not self._adaptive and smoother.symmetric
         krylov = "cg" if steady else "fcg"
-        run = partial(run, cycle.apply, max_iterations=self._max_iterations)
+        # Multigrid can turn indefinite under high contrast. With SOR, the matrix is to blame.
+        run = partial(run, cycle.apply, max_iterations=self._max_iterations, rescue=smoother.strong)
         if not rbi:
             outcome = run(krylov, wanted=aim * scale)
             smoother.record(outcome.iterations, outcome.digits)
@@ -157,8 +159,8 @@ class IterativeSolver:
         prefix = "rbpc_multigrid_"
         with defaults(prefix, _MULTIGRID):
             multigrid = Smoother(self._system._comm, prefix)
-            multigrid.follow(A, A, may_keep=False, may_choose=False)
-            outcome = run(multigrid.apply, "cg", max_iterations=_MULTIGRID_ITERATIONS)
+        multigrid.follow(A, A, may_keep=False, may_choose=False)
+        outcome = run(multigrid.apply, "cg", max_iterations=_MULTIGRID_ITERATIONS)
         multigrid.destroy()
         return outcome
 

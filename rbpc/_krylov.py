@@ -66,11 +66,13 @@ def refine(
     required: float,
     wanted: float,
     max_iterations: int,
+    rescue: bool = False,
 ) -> Outcome:
     """Improve x with the KSP type ``method``; its residual never grows. Collective.
 
     The method aims at a residual norm of ``wanted``. Its own residual drifts from the true one,
     so it is restarted for as long as the true one is above ``required`` and still falling.
+    With ``rescue``, GMRES takes over where CG meets an indefinite matrix or preconditioner.
     """
     r, candidate = b.duplicate(), b.duplicate()
     first = last = residual(A, b, x, r).norm()
@@ -89,6 +91,11 @@ def refine(
             if reached < last:
                 candidate.copy(x)
                 last = reached
+            if rescue and "INDEFINITE" in reason and last > required:
+                destroy(ksp)
+                ksp = _make_ksp(A, precondition, "gmres")
+                again = iterations < max_iterations
+                residual(A, b, x, r)
     finally:
         destroy(ksp, r, candidate)
     return Outcome(iterations, first, last, reason)

@@ -7,7 +7,7 @@ import numpy as np
 from rbpc._basis import Basis
 from rbpc._budget import Budget
 from rbpc._comm import Comm
-from rbpc._cycles import Coarse
+from rbpc._cycles import AdaptiveSize, Coarse
 from rbpc._petsc import Array, PETSc
 from rbpc._projection import Projector
 from rbpc._sketch import Sketcher, is_symmetric
@@ -39,6 +39,7 @@ class Learner:
         self._epoch = self.block.epoch
         self._on_a_roll = False
         self._warned: set[str] = set()
+        self._adaptive: dict[float, AdaptiveSize] = {}
 
     @classmethod
     def shared(cls, name: str, comm: Comm, P: PETSc.Mat) -> "Learner | None":
@@ -72,6 +73,10 @@ class Learner:
             self._charge_projection(before)
             return Coarse.factorise(self.block, matrix, symmetric)
 
+    def adaptive_size(self, gamma: float) -> AdaptiveSize:
+        """The paper's rule, with the N that earlier solves have reached."""
+        return self._adaptive.setdefault(gamma, AdaptiveSize(gamma))
+
     def hit(self, coefficients: Array) -> None:
         """Note that the guess with these coefficients was a solution."""
         self._on_a_roll = True
@@ -84,13 +89,13 @@ class Learner:
         self._projector.verify(A, rtol, bool(self.symmetric))
         self._charge_projection(before)
 
-    def learn(self, snapshot: Array, max_size: int) -> bool:
+    def learn(self, A: PETSc.Mat, snapshot: Array, max_size: int) -> bool:
         """Add this rank's part of a solution; whether it was new. A full basis makes room."""
         with _LEARN:
             if len(self.block) >= max_size:
                 self._compress(3 * max_size // 4)
             size = len(self.block)
-            self._remember(self.basis._add(snapshot))
+            self._remember(self.basis._add(snapshot, A.getNullSpace()))
             self.budget.spend(vectors=5 * size, calls=2)
             return len(self.block) > size
 

@@ -114,8 +114,9 @@ def defaults(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
     Many settings of PETSc's objects can be reached from Python only through the database.
     """
     database = PETSc.Options()
-    lent = {prefix + key: value for key, value in values.items()}
-    lent = {name: value for name, value in lent.items() if not database.hasName(name)}
+    # Unlike hasName, getAll leaves a misspelt option for -options_left to report.
+    present = database.getAll() if values else {}
+    lent = {prefix + key: value for key, value in values.items() if prefix + key not in present}
     for name, value in lent.items():
         database.setValue(name, value)
     try:

@@ -5,7 +5,7 @@ from rbpc._basis import Basis
 from rbpc._comm import Comm
 from rbpc._ksp import Host, Loan
 from rbpc._learning import Learner
-from rbpc._options import SMOOTHER_PREFIX, Options
+from rbpc._options import SMOOTHER_PREFIX, Options, defaults
 from rbpc._petsc import PETSc, require_real_doubles
 from rbpc._smoother import Smoother
 from rbpc._solve import Report, Solve
@@ -41,6 +41,7 @@ class RBIPC:
         self._options = Options()
         self._learner: Learner | None = None
         self._smoother: Smoother | None = None
+        self._smoother_settings: dict[str, str] = {}
         self._solve: Solve | None = None
         self._loan: Loan | None = None
         self._saved: tuple[object, ...] = ()
@@ -74,8 +75,10 @@ class RBIPC:
             comm.print(_options.help_text(prefix))
         PETSc.Sys.registerCitation(_CITATION)
         options = self._options.updated(prefix)
-        smoother = Smoother(comm, prefix + SMOOTHER_PREFIX, forward=options.cycle == "post")
+        with defaults(prefix + SMOOTHER_PREFIX, self._smoother_settings):
+            smoother = Smoother(comm, prefix + SMOOTHER_PREFIX, options.cycle == "post", pc.getDM())
         self._drop_smoother()
+        self._smoother_settings = smoother.settings
         if options.load and options.load != self._options.load:
             self._given, self._learner = Basis.load(options.load, pc.comm), None
         self._options, self._smoother = options, smoother
@@ -143,7 +146,6 @@ class RBIPC:
         if learner is None or not learner.block.fits(learner.comm, P.getSizes()[0]):
             if learner is not None:
                 self._smoother.discard()
-            self._smoother.use_dm(pc.getDM())
             learner = Learner.shared(name, Comm(pc.comm), P) if name else None
             if learner is None:
                 learner = Learner(Basis() if self._given is None else self._given, P)

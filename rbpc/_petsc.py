@@ -52,10 +52,10 @@ def has_entries(A: PETSc.Mat) -> bool:
     return any(kind in A.getType() for kind in ("aij", "dense", "sell"))
 
 
-def diagonal(A: PETSc.Mat) -> Array | None:
-    """This rank's part of the diagonal, or None for a matrix without entries. Collective."""
+def diagonal(A: PETSc.Mat) -> Array:
+    """This rank's part of the diagonal; NaN for a matrix without entries. Collective."""
     if not has_entries(A):
-        return None
+        return np.full(A.getLocalSize()[0], np.nan)
     vector = A.getDiagonal()
     entries = vector.array_r.copy()
     destroy(vector)

@@ -18,6 +18,9 @@ _latest: WeakKeyDictionary[AffineSystem, "ReducedModel"] = WeakKeyDictionary()
 class ReducedModel:
     """A_{N,q} = WᵀA_qW and f_{N,r} = Wᵀf_r, which follow the basis as it grows."""
 
+    _matrices: Array
+    _loads: Array
+
     def __init__(self, system: AffineSystem, block: Block) -> None:
         # Through a strong reference the table above would keep every system alive.
         self._system, self.block = proxy(system), block

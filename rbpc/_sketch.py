@@ -54,8 +54,7 @@ class Sketcher:
     def __init__(self, comm: Comm, P: PETSc.Mat) -> None:
         self._comm = comm
         rows = P.getLocalSize()[0]
-        entries = diagonal(P)
-        scale = np.ones(rows) if entries is None else np.abs(entries)
+        scale = np.abs(diagonal(P))
         self.row_weights: Array = 1 / np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
         generator = np.random.default_rng(comm.rank)
         self._probe = generator.uniform(-1, 1, rows)

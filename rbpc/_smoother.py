@@ -14,7 +14,6 @@ _SET_UP = PETSc.Log.Event("RBSmootherSetUp")
 # On smaller systems a solve is over in milliseconds, and the default stays the paper's SOR.
 _ICC_FROM_ROWS = 30_000
 _SWEEPS = ["symmetric", "forward", "backward", "local_symmetric", "local_forward", "local_backward"]
-_SOR_SETTINGS = [*_SWEEPS, "omega", "its", "lits", "diagonal_shift"]
 
 
 @dataclass(frozen=True)
@@ -49,26 +48,27 @@ class Smoother:
     """Any PETSc PC, read from the options under ``prefix``. All methods are collective.
 
     Unless the options choose, it is SOR: forward or symmetric, as ``forward`` says.
+    Geometric multigrid gets its levels from ``dm``.
     """
 
-    def __init__(self, comm: Comm, prefix: str, forward: bool = False) -> None:
+    def __init__(
+        self, comm: Comm, prefix: str, forward: bool = False, dm: PETSc.DM | None = None
+    ) -> None:
+        self.settings: dict[str, str] = PETSc.Options(prefix).getAll()
+        """The user's options. They may have left the database by the time of a set-up."""
         self.set_ups = 0
-        self._comm, self._prefix = comm, prefix
-        database = PETSc.Options(prefix)
-        given = {name for name in _SOR_SETTINGS if database.hasName(f"pc_sor_{name}")}
-        self.chosen = bool(given or database.hasName("pc_type"))
-        """Whether the user chose or tuned it."""
-        kind = database.getString("pc_type", "sor")
-        if kind == "eisenstat":
+        self._comm, self._prefix, self._forward = comm, prefix, forward
+        self._dm = dm
+        self._kind = self.settings.get("pc_type", "sor")
+        if self._kind == "eisenstat":
             raise ValueError(f"-{prefix}pc_type eisenstat works only as the outer PC; use sor")
-        sweep = kind == "sor" and forward and not given.intersection(_SWEEPS)
-        self._pc = self._create(kind, {"pc_sor_local_forward": True} if sweep else {})
+        self._pc = self._create()
         self._may_become_icc = False
         self._operators: tuple[PETSc.Mat, PETSc.Mat]
         self._checked = self._may_keep = self._frozen = False
         self._built_for: tuple[tuple[int, int], ...] | None = None
         self._fresh = False
-        self._diagonal: Array | None = None
+        self._diagonal: Array = np.empty(0)
         self._symmetric: bool | None = None
         self._fresh_rate = self._excess = 0.0
 
@@ -91,7 +91,7 @@ class Smoother:
         """
         self._operators, self._checked = (A, P), False
         self._may_keep = may_keep
-        self._may_become_icc = may_choose and not self.chosen and self._built_for is None
+        self._may_become_icc = may_choose and not self.settings and self._built_for is None
 
     def thaw(self) -> None:
         """Allow one new set-up, as PETSc does for a new matrix unless told to reuse the PC."""
@@ -102,7 +102,7 @@ class Smoother:
         if not self._checked:
             self._bring_up_to_date()
         # PETSc has no transpose of a one-way sweep, and any preconditioner will do in its place.
-        transpose = transpose and self._pc.getType() != "sor"
+        transpose = transpose and self._kind != "sor"
         apply = self._pc.applyTranspose if transpose else self._pc.apply
         if self._traits.local and self._comm.size > 1:
             local_r, local_z = r.createLocalVector(), z.createLocalVector()
@@ -131,7 +131,8 @@ class Smoother:
 
     def discard(self) -> None:
         """Forget the set-up: the size has changed, or a solve has failed with it."""
-        self._pc.reset()
+        self._kind = self.settings.get("pc_type", "sor")
+        self._renew()
         self._built_for, self._checked, self._symmetric = None, False, None
 
     def view(self, viewer: PETSc.Viewer) -> None:
@@ -139,33 +140,38 @@ class Smoother:
         viewer.printfASCII(f"smoother, after {self.set_ups} set-ups:\n")
         viewer.pushASCIITab()
         if self._traits.local and self._comm.size > 1:
-            viewer.printfASCII(f"type: {self._pc.getType()}, on each rank's diagonal block\n")
+            viewer.printfASCII(f"type: {self._kind}, on each rank's diagonal block\n")
         elif self._built_for is None:
-            viewer.printfASCII(f"type: {self._pc.getType()}, not set up\n")
+            viewer.printfASCII(f"type: {self._kind}, not set up\n")
         else:
             self._pc.view(viewer)
         viewer.popASCIITab()
 
-    def use_dm(self, dm: PETSc.DM) -> None:
-        """Pass on the outer PC's DM, from which geometric multigrid gets its levels."""
-        if dm and not self._traits.set_up:
-            self._pc.setDM(dm)
-
     def destroy(self) -> None:
         """Free the inner PC."""
-        destroy(self._pc)
+        destroy(self._pc, self._dm)
 
-    def _create(self, kind: str, settings: dict[str, object]) -> PETSc.PC:
+    def _create(self) -> PETSc.PC:
+        kind, prefix = self._kind, self._prefix
         self._traits = _TRAITS.get(kind, _Traits())
         pc = PETSc.PC().create(PETSc.COMM_SELF if self._traits.local else self._comm.petsc)
-        pc.setOptionsPrefix(self._prefix)
+        pc.setOptionsPrefix(prefix)
         try:
             pc.setType(kind)
         except PETSc.Error:
-            raise ValueError(f"-{self._prefix}pc_type {kind!r} is no PC of this PETSc") from None
-        with defaults(self._prefix, settings):
+            raise ValueError(f"-{prefix}pc_type {kind!r} is no PC of this PETSc") from None
+        if self._dm and kind not in _TRAITS:
+            pc.setDM(self._dm)
+        sweep_given = any(f"pc_sor_{sweep}" in self.settings for sweep in _SWEEPS)
+        forward = self._forward and kind == "sor" and not sweep_given
+        with defaults(prefix, self.settings | ({"pc_sor_local_forward": ""} if forward else {})):
             pc.setFromOptions()
         return pc
+
+    def _renew(self) -> None:
+        # A reset would not do: GAMG keeps its old eigenvalue bounds through one.
+        destroy(self._pc)
+        self._pc = self._create()
 
     def _bring_up_to_date(self) -> None:
         A, P = self._operators
@@ -173,7 +179,7 @@ class Smoother:
         self._fresh = version == self._built_for
         keep = self._built_for is not None and self._traits.set_up > 0
         if not (self._fresh or (keep and (self._frozen or (self._may_keep and self._serves(P))))):
-            with _SET_UP:
+            with _SET_UP, defaults(self._prefix, self.settings):
                 self._set_up(A, P)
             self._built_for, self._fresh, self._excess = version, True, 0.0
             self._frozen = True
@@ -182,7 +188,7 @@ class Smoother:
 
     def _serves(self, P: PETSc.Mat) -> bool:
         """Whether the set-up for an earlier matrix is still worth keeping for P."""
-        if self._diagonal is None or self._excess > self._traits.set_up:
+        if self._excess > self._traits.set_up:
             return False
         # The spread is a lower bound on the condition number of P relative to the earlier matrix.
         with np.errstate(all="ignore"):
@@ -192,15 +198,18 @@ class Smoother:
 
     def _set_up(self, A: PETSc.Mat, P: PETSc.Mat) -> None:
         if self._may_become_icc and self._suits_icc(P):
-            destroy(self._pc)
-            self._pc = self._create("icc", {})
-        elif not self.chosen and not has_entries(P):
+            self._kind = "icc"
+            self._renew()
+        elif not self.settings and not has_entries(P):
             raise ValueError(
                 f"the default smoother needs the entries of the matrix, which is of type "
                 f"{P.getType()}; give the KSP an assembled Pmat, or set -{self._prefix}pc_type"
             )
+        elif self._traits.on_copy and self._built_for is not None:
+            self._renew()
         pc, traits = self._pc, self._traits
-        self._diagonal = diagonal(P) if traits.set_up else None
+        if traits.set_up:
+            self._diagonal = diagonal(P)
         pc.setReusePreconditioner(False)
         if traits.local:
             block = P.getDiagonalBlock() if self._comm.size > 1 else P
@@ -208,7 +217,6 @@ class Smoother:
             with self._comm.together():
                 pc.setUp()
         elif traits.on_copy:
-            pc.reset()
             copy = _copy(P)
             pc.setOperators(copy, copy)
             destroy(copy)
@@ -222,7 +230,7 @@ class Smoother:
     def _suits_icc(self, P: PETSc.Mat) -> bool:
         if P.getSize()[0] < _ICC_FROM_ROWS or P.getType() not in ("seqaij", "mpiaij"):
             return False
-        return not self._comm.any(not np.all(np.greater(diagonal(P), 0)))
+        return not self._comm.any(not (diagonal(P) > 0).all())
 
 
 def _copy(P: PETSc.Mat) -> PETSc.Mat:

@@ -9,7 +9,7 @@ from rbpc._krylov import NOT_SYMMETRIC, SNAPSHOT_MARGIN, digits_between, refine
 from rbpc._ksp import Host, met_tolerance
 from rbpc._learning import Learner
 from rbpc._options import Options
-from rbpc._petsc import EPS, Array, PETSc, destroy, diagonal, residual
+from rbpc._petsc import EPS, Array, PETSc, destroy, diagonal, has_entries, residual
 from rbpc._smoother import Smoother
 
 _GUESS = PETSc.Log.Event("RBGuess")
@@ -57,13 +57,14 @@ class Solve:
         learning: bool,
     ) -> None:
         self._host, self._options, self._learner, self._smoother = host, options, learner, smoother
-        self._A, self._P = operators
+        self._A = operators[0]
         self._backed_off = learning and not learner.budget.open
         self._learning = learning and not self._backed_off
         kind, gamma = self._choose_cycle()
         self._idle = self._backed_off and kind == "guess"
         self._coarse = None if self._idle else learner.coarse(self._A, host.rtol, kind == "guess")
-        self.cycle = Cycle(kind, self._A, self._coarse, smoother, gamma)
+        adaptive = learner.adaptive_size(gamma) if gamma else None
+        self._cycle = Cycle(kind, self._A, self._coarse, smoother, adaptive)
         fastest = options.cycle == "auto" and kind == "guess" and bool(learner.symmetric)
         smoother.follow(*operators, may_keep=host.krylov, may_choose=fastest)
         if host.needs_symmetry and not learner.symmetric:
@@ -85,7 +86,7 @@ class Solve:
             return False
         with _GUESS:
             r = residual(self._A, b, x, b.duplicate()) if host.has_guess else b
-            a = coarse.coefficients(r, self.cycle.size)
+            a = coarse.coefficients(r, self._cycle.size)
             if r is not b:
                 destroy(r)
             self._learner.budget.spend(1 + host.has_guess, vectors=2 * len(a), calls=1)
@@ -107,7 +108,7 @@ class Solve:
             with z as local:
                 np.multiply(r.array_r, self._learner.sketcher.row_weights, out=local)
         else:
-            self.cycle.apply(r, z, transpose)
+            self._cycle.apply(r, z, transpose)
 
     def conclude(self, b: PETSc.Vec, x: PETSc.Vec, reason: int, iterations: int) -> Report:
         """Make sure of the true residual, and learn from the solution."""
@@ -122,12 +123,12 @@ class Solve:
         if not met_tolerance(reason):
             return Report()
         if self._idle:
-            learner.budget.earn(work)
+            learner.budget.settle(work)
             self._smoother.record(iterations, digits_between(1.0, host.rtol))
             return Report(verdict="backed off")
         if self._guess is not None and iterations == 0 and (host.true_norm or self._passed):
             learner.hit(self._guess)
-            learner.budget.earn(0.0, share_saved=1.0)
+            learner.budget.settle(0.0, share=1.0)
             monitored = self._options.monitor
             return Report(self._residual_of(b, x) / (b.norm() or 1.0) if monitored else np.nan)
         learner.miss(self._A, host.rtol)
@@ -187,7 +188,6 @@ class Solve:
             start = self._residual_of(b, scratch)
         digits, left = digits_between(start, tolerance), digits_between(first, tolerance)
         self._smoother.record(iterations, left)
-        learner.budget.earn(work, share_saved=max(0.0, 1 - left / digits) if digits else 0.0)
 
         report = Report(first / (scale or 1.0))
         if scale > 0 and (self._learning or self._coarse is not None):
@@ -199,27 +199,30 @@ class Solve:
             if self._learning and iterations + report.extra_iterations > 0:
                 # What a later guess must supply is the step from the user's own guess.
                 snapshot = x.array_r if self._start is None else x.array_r - self._start
-                if learner.learn(snapshot, self._options.max_size):
+                if learner.learn(self._A, snapshot, self._options.max_size):
                     report.verdict = "learned"
+        learner.budget.settle(work, share=max(0.0, 1 - left / digits) if digits else 0.0)
         destroy(b, scratch)
         return report
 
     def _refine(self, b: PETSc.Vec, x: PETSc.Vec, required: float, wanted: float) -> int:
         """Iterate on until the true residual is as wanted, or at the level of rounding."""
-        learner, smoother, entries = self._learner, self._smoother, diagonal(self._P)
-        if entries is not None and self._A.handle == self._P.handle:
-            entries *= x.array_r
+        learner, smoother = self._learner, self._smoother
+        if has_entries(self._A):
+            entries = diagonal(self._A) * x.array_r
             floor = 4 * EPS * float(np.sqrt(learner.comm.sum([entries @ entries])[0]))
             required, wanted = max(required, floor), max(wanted, floor)
-        iterations, limit = 0, self._host.max_iterations
-        for method in ("cg", "gmres") if learner.symmetric and smoother.symmetric else ("gmres",):
-            outcome = refine(
-                self._A, b, x, smoother.apply, method,
-                required=required, wanted=wanted, max_iterations=limit,
-            )  # fmt: skip
-            iterations += outcome.iterations
-            if "INDEFINITE" not in outcome.reason:
-                break
+        iterations = refine(
+            self._A,
+            b,
+            x,
+            smoother.apply,
+            "cg" if learner.symmetric and smoother.symmetric else "gmres",
+            required=required,
+            wanted=wanted,
+            max_iterations=self._host.max_iterations,
+            rescue=True,
+        ).iterations
         learner.budget.spend(4 + iterations * (1 + smoother.products), calls=2)
         return iterations
 

@@ -141,6 +141,13 @@ def _owned(size, rows, comm):
     return stop - rows, stop
 
 
+class Nothing:
+    """A smoother that makes no correction."""
+
+    def apply(self, pc, r, z):
+        z.zeroEntries()
+
+
 class Counted:
     """A matrix-free Mat's context that counts its products."""
 
