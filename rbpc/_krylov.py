@@ -8,8 +8,9 @@ from rbpc._petsc import PETSc, destroy, residual
 
 Preconditioner = Callable[[PETSc.Vec, PETSc.Vec], None]
 
-SNAPSHOT_MARGIN = 100
-"""Snapshots are this much tighter than the tolerance, or their noise would fail every guess."""
+SNAPSHOT_MARGIN = 10
+"""Snapshots are this much tighter than the tolerance, or their noise would fail later guesses.
+A larger margin costs iterations and spares no vectors."""
 
 NOT_SYMMETRIC = (
     "the matrix is not symmetric, which CG requires. The usual cause is Dirichlet rows zeroed "

@@ -1,5 +1,6 @@
 """What a preconditioner knows of a sequence of systems, and how it comes to know more."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -8,6 +9,7 @@ from rbpc._basis import Basis
 from rbpc._budget import Budget
 from rbpc._comm import Comm
 from rbpc._cycles import AdaptiveSize, Coarse
+from rbpc._krylov import digits_between
 from rbpc._petsc import Array, PETSc
 from rbpc._projection import Projector
 from rbpc._sketch import Sketcher, is_symmetric
@@ -61,17 +63,26 @@ class Learner:
         self.symmetric = symmetric
         return symmetric
 
-    def coarse(self, A: PETSc.Mat, rtol: float, may_hurry: bool = False) -> Coarse | None:
-        """The coarse problem of the matrix, if there is a basis and the problem is solvable."""
+    def coarse(self, A: PETSc.Mat, rtol: float, for_guess: bool) -> Coarse | None:
+        """The coarse problem of the matrix, if there is a basis and the problem is solvable.
+
+        One that is only ``for_guess`` may be cheaper and less exact: see `corrections`.
+        """
         if self.symmetric is None:
             self.check_symmetry(A)
         if len(self.block) == 0:
             return None
         with _PROJECT:
             symmetric, before = bool(self.symmetric), self._projector.products
-            matrix = self._projector.project(A, rtol, symmetric, may_hurry and self._on_a_roll)
+            hurry = for_guess and self._on_a_roll
+            matrix = self._projector.project(A, rtol, symmetric, hurry, rough=for_guess)
             self._charge_projection(before)
             return Coarse.factorise(self.block, matrix, symmetric)
+
+    def corrections(self, rtol: float) -> int:
+        """How often the last coarse problem must correct a guess to give the Galerkin solution."""
+        gain = digits_between(0.5, self._projector.error)
+        return min(max(math.ceil(digits_between(10, rtol) / gain), 1), 5)
 
     def adaptive_size(self, gamma: float) -> AdaptiveSize:
         """The paper's rule, with the N that earlier solves have reached."""
@@ -80,6 +91,7 @@ class Learner:
     def hit(self, coefficients: Array) -> None:
         """Note that the guess with these coefficients was a solution."""
         self._on_a_roll = True
+        self.budget.settle(0.0, share=1.0)
         self._remember(coefficients)
 
     def miss(self, A: PETSc.Mat, rtol: float) -> None:

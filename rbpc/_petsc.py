@@ -67,3 +67,11 @@ def residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, out: PETSc.Vec) -> PETSc.
     A.mult(x, out)
     out.aypx(-1.0, b)
     return out
+
+
+def residual_norm(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
+    """‖b − A·x‖. Collective."""
+    r = residual(A, b, x, b.duplicate())
+    norm: float = r.norm()
+    destroy(r)
+    return norm

@@ -9,6 +9,7 @@ A wrong match gives a poor guess. That costs iterations, never accuracy.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,6 +21,10 @@ from rbpc._sketch import Sketcher
 _MAX_REFERENCES = 48
 _ROUNDING = 4 * EPS
 _COLUMNS_AT_ONCE = 8
+# A family that is not affine is soon matched to a few digits, which a few steps of defect
+# correction then make up for. Those cost about as much as this many columns.
+_ROUGH = 1e-3
+_WORTH_ROUGHNESS = 8
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class Projector:
     def __init__(self, block: Block, sketcher: Sketcher) -> None:
         self.products = 0
         """Matrix-vector products spent so far."""
+        self.error = 0.0
+        """An estimate of the last projection's relative error."""
         self._block, self._sketcher = block, sketcher
         self._references: list[_Reference] = []  # Newest, and so largest, first.
         self._epoch = block.epoch
@@ -47,10 +54,13 @@ class Projector:
         self._unverified = False
         self._fooled = False
 
-    def project(self, A: PETSc.Mat, rtol: float, symmetric: bool, hurry: bool = False) -> Array:
+    def project(
+        self, A: PETSc.Mat, rtol: float, symmetric: bool, hurry: bool = False, rough: bool = False
+    ) -> Array:
         """WᵀAW, accurate enough for solutions of residual ``rtol``. Collective.
 
         In a ``hurry`` it takes evidence that costs no product, until `verify` finds that wrong.
+        With ``rough``, it may be less accurate where that spares many products: see `error`.
         """
         if self._epoch != self._block.epoch:
             self.forget()
@@ -62,13 +72,14 @@ class Projector:
         if changed or doubtful:
             self._version, self._sketch = version_of(A), None
         current = not changed and len(self._projection) == len(self._block)
-        if current and (hurry or not doubtful):
+        if current and (hurry or not doubtful) and self.error <= tolerance:
             self._unverified = doubtful
-        elif hurry and (guess := self._project_quickly(A, tolerance)) is not None:
-            self._projection, self._unverified = guess, True
+        elif hurry and (found := self._project_quickly(A, tolerance)) is not None:
+            (self._projection, self.error), self._unverified = found, True
         else:
-            self._projection = self._project_thoroughly(A, tolerance, symmetric)
-            self._unverified = False
+            # For a matrix that has come twice, the exact projection will pay.
+            found = self._project_thoroughly(A, tolerance, symmetric, rough and changed)
+            (self._projection, self.error), self._unverified = found, False
         return self._projection
 
     def verify(self, A: PETSc.Mat, rtol: float, symmetric: bool) -> None:
@@ -92,24 +103,31 @@ class Projector:
         self._references, self._version, self._epoch = [], None, self._block.epoch
         self._unverified = False
 
-    def _project_quickly(self, A: PETSc.Mat, tolerance: float) -> Array | None:
+    def _project_quickly(self, A: PETSc.Mat, tolerance: float) -> tuple[Array, float] | None:
         size = len(self._block)
         usable = [r for r in self._references if len(r.projection) == size and r.quick is not None]
         sketch = self._sketcher.quick(A) if usable else None
         if sketch is None:
             return None
-        known, _ = self._recognise(sketch, [r.quick for r in usable], usable, tolerance)
-        return known if len(known) else None
+        known, error = self._recognise(sketch, [r.quick for r in usable], usable, tolerance)
+        return (known, error) if len(known) else None
 
-    def _project_thoroughly(self, A: PETSc.Mat, tolerance: float, symmetric: bool) -> Array:
+    def _project_thoroughly(
+        self, A: PETSc.Mat, tolerance: float, symmetric: bool, rough: bool
+    ) -> tuple[Array, float]:
         if self._sketch is None:
             self._sketch = self._sketcher.thorough(A)
             self.products += 1
         size, sketch = len(self._block), self._sketch
         usable = [r for r in self._references if symmetric or len(r.projection) == size]
-        known, error = self._recognise(sketch, [r.thorough for r in usable], usable, tolerance)
+        recognise = partial(self._recognise, sketch, [r.thorough for r in usable], usable)
+        known, error = recognise(tolerance)
+        if rough and size - len(known) > _WORTH_ROUGHNESS:
+            roughly = recognise(_ROUGH)
+            if len(roughly[0]) - len(known) > _WORTH_ROUGHNESS:
+                known, error = roughly
         if len(known) == size:
-            return known
+            return known, error
 
         projection = np.empty((size, size))
         projection[: len(known), : len(known)] = known
@@ -122,7 +140,7 @@ class Projector:
         if not self._block.comm.any(not (np.isfinite(projection).all() and sketch.any())):
             new = _Reference(sketch, self._sketcher.quick(A), projection, error + _ROUNDING)
             self._references = [new, *self._references[: _MAX_REFERENCES - 1]]
-        return projection
+        return projection, error
 
     def _images(self, A: PETSc.Mat, start: int, stop: int) -> Array:
         images = np.empty((stop - start, self._block.sizes[0]))

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbpc._cycles import Cycle
+from rbpc._guess import Guess
 from rbpc._krylov import NOT_SYMMETRIC, SNAPSHOT_MARGIN, digits_between, refine
 from rbpc._ksp import Host, met_tolerance
 from rbpc._learning import Learner
 from rbpc._options import Options
-from rbpc._petsc import EPS, Array, PETSc, destroy, diagonal, has_entries, residual
+from rbpc._petsc import EPS, PETSc, destroy, diagonal, has_entries, residual_norm
 from rbpc._smoother import Smoother
 
-_GUESS = PETSc.Log.Event("RBGuess")
 _FINISH = PETSc.Log.Event("RBFinish")
 
 # Tight snapshots pay only if later guesses come to need no iterations at all. So they are made
 # for the first few vectors, on spec, and then where a guess fell only a few digits short.
-_TIGHT_ON_SPEC = 2
+_TIGHT_ON_SPEC = 4
 _TIGHT_WITHIN_DIGITS = 3.0
 
 _ASYMMETRIC_CYCLE = (
@@ -72,36 +72,28 @@ class Solve:
         elif host.needs_symmetry and kind == "post":
             learner.warn_once(_ASYMMETRIC_CYCLE.format(host.method))
         self._vet_smoother = host.needs_symmetry and learner.symmetric and kind != "post"
-        self._b: Array | None = None
-        self._start: Array | None = None
-        self._guess: Array | None = None
+        self._guess: Guess | None = None
         self._applied = self._transposed = self._passed = False
 
     def guess(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         """Add the Galerkin correction to the user's guess; whether x now holds one of ours."""
-        host, coarse = self._host, self._coarse
-        if host.has_guess and not self._idle:
-            self._start = x.array_r.copy()
-        if coarse is None or not host.takes_guess:
+        host, learner, size = self._host, self._learner, self._cycle.size
+        if self._idle:
             return False
-        with _GUESS:
-            r = residual(self._A, b, x, b.duplicate()) if host.has_guess else b
-            a = coarse.coefficients(r, self._cycle.size)
-            if r is not b:
-                destroy(r)
-            self._learner.budget.spend(1 + host.has_guess, vectors=2 * len(a), calls=1)
-            if coarse.block.comm.any(not np.isfinite(a).all()):
-                return False
-            self._guess, self._b = a, b.array_r
-            self._write_guess(x)
-        return True
+        self._guess = Guess(learner.block, self._A, b, x if host.has_guess else None)
+        if self._coarse is not None and host.takes_guess:
+            corrections = learner.corrections(host.rtol)
+            for _ in range(corrections):
+                self._guess.correct(self._coarse, size, x)
+            learner.budget.spend(corrections + host.has_guess, 2 * size * corrections, corrections)
+        return self._guess.coefficients is not None
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool) -> None:
         """z = (the preconditioner)·r."""
         self._transposed |= transpose
         if not self._applied:
             self._applied = True
-            self._passed = self._guess is not None and self._passes(r)
+            self._passed = self._needs_only_a_norm(r)
             if self._vet_smoother and not self._passed and not self._smoother.symmetric:
                 self._learner.warn_once(_ASYMMETRIC_SMOOTHER.format(self._host.method))
         if self._passed:
@@ -112,7 +104,7 @@ class Solve:
 
     def conclude(self, b: PETSc.Vec, x: PETSc.Vec, reason: int, iterations: int) -> Report:
         """Make sure of the true residual, and learn from the solution."""
-        learner, host = self._learner, self._host
+        learner, host, guess = self._learner, self._host, self._guess
         work = iterations * (1 + self._smoother.products)
         if reason < 0:
             self._smoother.discard()
@@ -122,21 +114,21 @@ class Solve:
             return Report(verdict="failed, not learned")
         if not met_tolerance(reason):
             return Report()
-        if self._idle:
+        if guess is None:
             learner.budget.settle(work)
             self._smoother.record(iterations, digits_between(1.0, host.rtol))
             return Report(verdict="backed off")
-        if self._guess is not None and iterations == 0 and (host.true_norm or self._passed):
-            learner.hit(self._guess)
-            learner.budget.settle(0.0, share=1.0)
-            monitored = self._options.monitor
-            return Report(self._residual_of(b, x) / (b.norm() or 1.0) if monitored else np.nan)
+        if guess.coefficients is not None and iterations == 0 and (host.true_norm or self._passed):
+            learner.hit(guess.coefficients)
+            if self._options.monitor:
+                return Report(residual_norm(self._A, b, x) / (b.norm() or 1.0))
+            return Report()
         learner.miss(self._A, host.rtol)
         # The hooks are not told of a transposed solve, and must not "finish" the wrong system.
         if self._transposed and not learner.check_symmetry(self._A):
             return Report()
         with _FINISH:
-            return self._finish(b, x, iterations, work)
+            return self._finish(guess, b, x, iterations, work)
 
     def _choose_cycle(self) -> tuple[str, float | None]:
         host, kind, gamma = self._host, self._options.cycle, self._options.adaptive_gamma
@@ -151,58 +143,42 @@ class Solve:
             kind = "post" if gamma or not host.krylov else "guess"
         return kind, None if kind == "guess" else gamma
 
-    def _write_guess(self, x: PETSc.Vec) -> None:
-        with x as local:
-            if self._guess is None:
-                local[:] = 0
-            else:
-                self._learner.block.combine(self._guess, out=local)
-            if self._start is not None:
-                local += self._start
+    def _needs_only_a_norm(self, r: PETSc.Vec) -> bool:
+        """Whether the guess, of residual r, has passed already.
 
-    def _passes(self, r: PETSc.Vec) -> bool:
-        """Whether r, the residual of the guess, is small enough both as it is and row-scaled.
-
-        Then the KSP wants the preconditioner only for its norm, and the row scaling can stand in
-        for a smoother that is not even set up.
+        A KSP that measures a preconditioned residual still applies us. The row scaling can then
+        stand in for a smoother that is not even set up.
         """
-        host, weights = self._host, self._learner.sketcher.row_weights
-        if host.true_norm or self._b is None:
+        host, guess = self._host, self._guess
+        if host.true_norm or guess is None or guess.coefficients is None:
             return False
-        vectors = (r.array_r, r.array_r * weights, self._b, self._b * weights)
-        norms = np.sqrt(self._learner.comm.sum([v @ v for v in vectors]))
-        return bool((norms[:2] <= np.maximum(host.rtol * norms[2:], host.atol)).all())
+        return guess.passes(r, self._learner.sketcher.row_weights, host.rtol, host.atol)
 
-    def _finish(self, b: PETSc.Vec, x: PETSc.Vec, iterations: int, work: float) -> Report:
+    def _finish(
+        self, guess: Guess, b: PETSc.Vec, x: PETSc.Vec, iterations: int, work: float
+    ) -> Report:
         learner, host = self._learner, self._host
-        b, scratch = _consistent(self._A, b), x.duplicate()
-        scale = b.norm()
+        b = _consistent(self._A, b)
+        scale, (start, first) = b.norm(), guess.residuals(b)
         tolerance = max(host.rtol * scale, host.atol)
-        self._write_guess(scratch)
-        first = (
-            scale if self._guess is None and self._start is None else self._residual_of(b, scratch)
-        )
-        start = scale
-        if self._start is not None:
-            scratch.array[:] = self._start
-            start = self._residual_of(b, scratch)
         digits, left = digits_between(start, tolerance), digits_between(first, tolerance)
         self._smoother.record(iterations, left)
 
         report = Report(first / (scale or 1.0))
         if scale > 0 and (self._learning or self._coarse is not None):
-            tight = len(learner.block) < _TIGHT_ON_SPEC or left <= min(
-                _TIGHT_WITHIN_DIGITS, digits / 2
-            )
-            margin = SNAPSHOT_MARGIN if self._learning and tight and left > 0 else 1
-            report.extra_iterations = self._refine(b, x, tolerance, tolerance / margin)
-            if self._learning and iterations + report.extra_iterations > 0:
-                # What a later guess must supply is the step from the user's own guess.
-                snapshot = x.array_r if self._start is None else x.array_r - self._start
-                if learner.learn(self._A, snapshot, self._options.max_size):
-                    report.verdict = "learned"
+            near = left <= min(_TIGHT_WITHIN_DIGITS, digits / 2)
+            tight = self._learning and left > 0 and (near or len(learner.block) < _TIGHT_ON_SPEC)
+            wanted = tolerance / SNAPSHOT_MARGIN if tight else tolerance
+            report.extra_iterations = self._refine(b, x, tolerance, wanted)
+            worked = iterations + report.extra_iterations > 0
+            if (
+                self._learning
+                and worked
+                and learner.learn(self._A, guess.step_to(x), self._options.max_size)
+            ):
+                report.verdict = "learned"
         learner.budget.settle(work, share=max(0.0, 1 - left / digits) if digits else 0.0)
-        destroy(b, scratch)
+        destroy(b)
         return report
 
     def _refine(self, b: PETSc.Vec, x: PETSc.Vec, required: float, wanted: float) -> int:
@@ -225,12 +201,6 @@ class Solve:
         ).iterations
         learner.budget.spend(4 + iterations * (1 + smoother.products), calls=2)
         return iterations
-
-    def _residual_of(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
-        r = residual(self._A, b, x, b.duplicate())
-        norm: float = r.norm()
-        destroy(r)
-        return norm
 
 
 def _consistent(A: PETSc.Mat, b: PETSc.Vec) -> PETSc.Vec:
