@@ -25,11 +25,16 @@ class Budget:
         """Whether the next solve may use and grow the basis."""
         rows = max(P.getSize()[0], 1)
         stored = P.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] if has_entries(P) else 0
-        # All of it is bound by memory: 12 bytes for a stored entry, 8 for an entry of a vector.
+        # All of it is bound by memory: 12 bytes for a stored entry and 8 for an entry of a vector,
+        # which BLAS streams a third faster than a sparse kernel does.
         product = 12 * (stored or 27 * rows) + 16 * rows
-        self._per_vector = 8 * rows / product
+        self._per_vector = 6 * rows / product
         self._per_call = min(12 * _PYTHON_ENTRIES * P.comm.size / product, 1.0)
         self._whole_solve = self._credit = self._best_share = 0.0
+
+    def work(self, iterations: int, smoother_products: float) -> float:
+        """The cost of so many Krylov iterations."""
+        return iterations * (1 + smoother_products + 12 * self._per_vector)
 
     def spend(self, products: float = 0.0, vectors: float = 0.0, calls: int = 0) -> None:
         """Charge for products, for reading so many basis vectors, and for calls of Python."""

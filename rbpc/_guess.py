@@ -18,6 +18,8 @@ class Guess:
     def __init__(self, block: Block, A: PETSc.Mat, b: PETSc.Vec, start: PETSc.Vec | None) -> None:
         self.coefficients: Array | None = None
         """a, once a correction has succeeded."""
+        self.last_change = 0.0
+        """The size of the last repeated correction, relative to a."""
         self._block, self._A, self._b = block, A, b
         self._start = None if start is None else start.array_r.copy()
         self._start_residual: float | None = None
@@ -33,6 +35,7 @@ class Guess:
                 if self.coefficients is None:
                     self._start_residual = r.norm()
                 else:
+                    self.last_change = np.abs(a).max() / (np.abs(self.coefficients).max() or 1.0)
                     a += self.coefficients
                 destroy(r)
             if not self._block.comm.any(not np.isfinite(a).all()):

@@ -39,7 +39,7 @@ class Learner:
         self._projector = Projector(self.block, self.sketcher)
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._epoch = self.block.epoch
-        self._on_a_roll = False
+        self._on_a_roll, self._may_be_rough = False, True
         self._warned: set[str] = set()
         self._adaptive: dict[float, AdaptiveSize] = {}
 
@@ -75,7 +75,9 @@ class Learner:
         with _PROJECT:
             symmetric, before = bool(self.symmetric), self._projector.products
             hurry = for_guess and self._on_a_roll
-            matrix = self._projector.project(A, rtol, symmetric, hurry, rough=for_guess)
+            matrix = self._projector.project(
+                A, rtol, symmetric, hurry, for_guess and self._may_be_rough
+            )
             self._charge_projection(before)
             return Coarse.factorise(self.block, matrix, symmetric)
 
@@ -94,8 +96,10 @@ class Learner:
         self.budget.settle(0.0, share=1.0)
         self._remember(coefficients)
 
-    def miss(self, A: PETSc.Mat, rtol: float) -> None:
-        """Note that a solve needed iterations."""
+    def miss(self, A: PETSc.Mat, rtol: float, last_change: float) -> None:
+        """Note that a solve needed iterations, and how much the guess's last correction changed."""
+        # Under high contrast, a projection that looks roughly right can be useless.
+        self._may_be_rough &= not self.comm.any(last_change > 1e-3)
         self._on_a_roll = False
         before = self._projector.products
         self._projector.verify(A, rtol, bool(self.symmetric))

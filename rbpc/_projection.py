@@ -23,7 +23,7 @@ _ROUNDING = 4 * EPS
 _COLUMNS_AT_ONCE = 8
 # A family that is not affine is soon matched to a few digits, which a few steps of defect
 # correction then make up for. Those cost about as much as this many columns.
-_ROUGH = 1e-3
+_ROUGH = 1e-4
 _WORTH_ROUGHNESS = 8
 
 
@@ -122,7 +122,11 @@ class Projector:
         usable = [r for r in self._references if symmetric or len(r.projection) == size]
         recognise = partial(self._recognise, sketch, [r.thorough for r in usable], usable)
         known, error = recognise(tolerance)
-        if rough and size - len(known) > _WORTH_ROUGHNESS:
+        if (
+            rough
+            and size - len(known) > _WORTH_ROUGHNESS
+            and not self._is_affine(sketch, tolerance)
+        ):
             roughly = recognise(_ROUGH)
             if len(roughly[0]) - len(known) > _WORTH_ROUGHNESS:
                 known, error = roughly
@@ -141,6 +145,12 @@ class Projector:
             new = _Reference(sketch, self._sketcher.quick(A), projection, error + _ROUNDING)
             self._references = [new, *self._references[: _MAX_REFERENCES - 1]]
         return projection, error
+
+    def _is_affine(self, sketch: Array, tolerance: float) -> bool:
+        """Whether the references span the matrix, so that an exact projection will serve again."""
+        earlier = [r.thorough for r in self._references]
+        exact = [replace(r, error=_ROUNDING) for r in self._references]
+        return len(self._recognise(sketch, earlier, exact, tolerance)[0]) > 0
 
     def _images(self, A: PETSc.Mat, start: int, stop: int) -> Array:
         images = np.empty((stop - start, self._block.sizes[0]))

@@ -105,10 +105,10 @@ class Solve:
     def conclude(self, b: PETSc.Vec, x: PETSc.Vec, reason: int, iterations: int) -> Report:
         """Make sure of the true residual, and learn from the solution."""
         learner, host, guess = self._learner, self._host, self._guess
-        work = iterations * (1 + self._smoother.products)
+        work = learner.budget.work(iterations, self._smoother.products)
         if reason < 0:
             self._smoother.discard()
-            learner.miss(self._A, host.rtol)
+            learner.miss(self._A, host.rtol, 0.0)
             if not learner.check_symmetry(self._A) and host.needs_symmetry:
                 learner.warn_once(NOT_SYMMETRIC)
             return Report(verdict="failed, not learned")
@@ -123,7 +123,7 @@ class Solve:
             if self._options.monitor:
                 return Report(residual_norm(self._A, b, x) / (b.norm() or 1.0))
             return Report()
-        learner.miss(self._A, host.rtol)
+        learner.miss(self._A, host.rtol, guess.last_change)
         # The hooks are not told of a transposed solve, and must not "finish" the wrong system.
         if self._transposed and not learner.check_symmetry(self._A):
             return Report()
@@ -199,7 +199,7 @@ class Solve:
             max_iterations=self._host.max_iterations,
             rescue=True,
         ).iterations
-        learner.budget.spend(4 + iterations * (1 + smoother.products), calls=2)
+        learner.budget.spend(3 + learner.budget.work(iterations, smoother.products), calls=2)
         return iterations
 
 

@@ -105,6 +105,21 @@ def test_a_family_that_is_not_affine_gains():
 
 
 @parallel
+def test_two_parameters_that_are_not_affine_cost_far_fewer_than_n_products():
+    ksp, products, steps = make_ksp(LEARN), [], []
+    for s, t in uniform(90, 2):
+        A, b = rbpc.gallery.diffusion(
+            12, lambda x, y, z, s=s, t=t: np.exp(2 * s * x + t * y), lambda x, y, z: 1
+        )
+        with counting("MatMult") as count:
+            steps.append(solve(ksp, A, b))
+        products += count
+    assert len(context_of(ksp).basis) > 30
+    assert np.median(steps[-20:]) == 0
+    assert np.median(products[-20:]) < 10
+
+
+@parallel
 def test_the_users_guess_is_built_upon(case1):
     ksp = make_ksp(f"{LEARN} -ksp_initial_guess_nonzero")
     steps = sweep(ksp, case1, [[0.0], [1.0], *uniform(30)], x=case1.rhs([0]))
