@@ -46,15 +46,16 @@ class Coefficients:
         return {self._symbols[terminal]: part.tolist() for terminal, part in parts}
 
     def _value(self, monomial: Monomial, mapping: dict[Any, Any]) -> float:
-        product = 1.0
-        for index, power in monomial:
-            factor = self._factors[index]
-            try:
-                value = float(factor.evaluate((), mapping, (), StackDict())) ** power
-            except (ArithmeticError, ValueError, TypeError):  # The last for a complex power.
-                value = math.nan
-            # A branch that is not taken may well be undefined, as in mu > 0 ? f / mu : g.
-            if value == 0 and isinstance(factor, ufl.classes.Conditional):
-                return 0.0
-            product *= value
-        return product
+        powers = [(self._factors[index], power) for index, power in monomial]
+        # A branch that is not taken may well be undefined, as in mu > 0 ? f / mu : g.
+        switches = (pair for pair in powers if isinstance(pair[0], ufl.classes.Conditional))
+        if any(_power(*switch, mapping) == 0 for switch in switches):
+            return 0.0
+        return math.prod((_power(*pair, mapping) for pair in powers), start=1.0)
+
+
+def _power(factor: Any, power: int, mapping: dict[Any, Any]) -> float:
+    try:
+        return float(factor.evaluate((), mapping, (), StackDict())) ** power
+    except (ArithmeticError, ValueError, TypeError):  # The last for a complex value.
+        return math.nan

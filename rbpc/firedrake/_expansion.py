@@ -129,7 +129,7 @@ class Expansion(DAGTraverser):
         raise NotAffineError(
             f"the form is not affine in its parameters: in {_shown(o)} they cannot be separated "
             "from what varies in space. Write it as a sum of terms f(parameters)·g(x)."
-        )
+        ) from None  # The traverser calls this while it handles a miss in its cache.
 
 
 def _collect(pairs: Iterable[tuple[Monomial, node.Expr]]) -> Terms:
@@ -142,7 +142,7 @@ def _collect(pairs: Iterable[tuple[Monomial, node.Expr]]) -> Terms:
         raise NotAffineError(
             f"the form has more than {_MAX_TERMS} affine terms, too many to gain from. "
             "Name fewer parameters, or use the preconditioner rbpc.RBIPC."
-        )
+        ) from None
     return terms
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from rbpc._petsc import Array
 
@@ -42,6 +44,13 @@ def name_of(terminal: Any) -> str:
 def values_of(parameters: Sequence[Any]) -> Array:
     """The present values, flattened in order."""
     return np.concatenate([np.empty(0), *(p.dat.data_ro.ravel() for p in parameters)])
+
+
+def number(expression: Any) -> float:
+    """The present value of a scalar expression that is free of space."""
+    uniform = filter(is_uniform, traverse_unique_terminals(expression))
+    copies = {t: fd.Constant(values_of([t]).reshape(t.ufl_shape)) for t in uniform}
+    return float(ufl.replace(expression, copies))
 
 
 def unflatten(parameters: Sequence[Any], mu: Array) -> list[Array]:

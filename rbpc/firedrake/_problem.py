@@ -1,6 +1,7 @@
 """The user's forms and boundary conditions: checked, and searched for what they depend on."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import firedrake as fd
@@ -10,7 +11,7 @@ from ufl.domain import extract_domains
 
 from rbpc._comm import Comm
 from rbpc._petsc import Array, PETSc, require_real_doubles
-from rbpc.firedrake._parameters import checked, is_uniform, name_of, values_of
+from rbpc.firedrake._parameters import checked, is_uniform, name_of, number, values_of
 
 
 class Problem:
@@ -29,6 +30,8 @@ class Problem:
             raise ValueError("a is not symmetric: its test and trial spaces differ")
         if any(part.ufl_element().family() == "Real" for part in self.space):
             raise ValueError("unknowns in the Real space have no assembled matrix; eliminate them")
+        if any(part.boundary_set for part in self.space):
+            raise ValueError("a is on a RestrictedFunctionSpace; use the whole space, with bcs")
         self.mesh = a.ufl_domains()[0]
         self.comm = Comm(self.mesh.comm)
         self.a, self.loads = a, _loads(L, self.space)
@@ -53,11 +56,18 @@ class Problem:
                 "assign the same value on all of them, and seed any random generator"
             )
 
+    def agree_on_halos(self) -> None:
+        """Make all ranks exchange a halo if one will, lest they hang. Collective."""
+        fields = [item.dat for item in self.inputs() if not is_uniform(item)]
+        outdated = self.comm.max([not dat.halo_valid for dat in fields])
+        for dat in compress(fields, outdated):
+            dat.halo_valid = False
+
     def assemble_load(self) -> Array:
         """This rank's part of L, by direct assembly. Collective."""
         total = entries(fd.Function(self.space))
         for weight, form in self.loads:
-            total += float(weight(())) * entries(fd.assemble(form))
+            total += number(weight) * entries(fd.assemble(form))
         return total
 
     def boundary_values(self, bcs: Iterable[Any] | None = None) -> Array:

@@ -20,6 +20,7 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from rbpc._petsc import Array, PETSc
 from rbpc.firedrake._coefficients import Coefficients
 from rbpc.firedrake._expansion import ONE, Expansion, Monomial, NotAffineError, Terms, times
+from rbpc.firedrake._parameters import number
 from rbpc.firedrake._problem import Problem, boundary_value, entries
 
 
@@ -61,22 +62,24 @@ class Split:
         """The terms of L. A monomial may come more than once."""
         for weights, load in self._loads:
             for monomial, local in self._vectors(load):
-                for factor, number in weights.items():
-                    yield times(monomial, factor), float(number(())) * local
+                for factor, rest in weights.items():
+                    yield times(monomial, factor), number(rest) * local
 
     def boundary_values(self) -> Iterator[tuple[Monomial, Array]]:
         """The terms of the vector of boundary values."""
         selector = _Selector(self._values)
-        # Copies keep the nodes of a subclass, and the order decides where conditions meet.
-        bcs = [copy.copy(bc) for bc in self.problem.bcs]
+        conditions = list(zip(self.problem.bcs, self._values, strict=True))
+
+        def term(bc: Any, terms: Terms, monomial: Monomial) -> Any:
+            if list(terms) == [ONE] == [monomial]:
+                return bc
+            # A copy keeps the nodes of a subclass. A zero must still override earlier conditions.
+            bc = copy.copy(bc)
+            bc.function_arg = selector.sum(terms) if monomial in terms else 0
+            return bc
+
         for monomial in selector:
-            for bc, original, terms in zip(bcs, self.problem.bcs, self._values, strict=True):
-                if monomial not in terms:
-                    bc.function_arg = ufl.zero(bc.function_space().value_shape)
-                elif list(terms) == [ONE]:
-                    bc.function_arg = boundary_value(original)
-                else:
-                    bc.function_arg = selector.sum(terms)
+            bcs = [term(bc, terms, monomial) for bc, terms in conditions]
             yield monomial, self.problem.boundary_values(bcs)
 
     def _vectors(self, load: Any) -> Iterator[tuple[Monomial, Array]]:
@@ -136,7 +139,7 @@ def _lowered(source: Any) -> Any:
     """A form or expression in index notation, with the derivatives on its terminals."""
     if operators := extract_base_form_operators(source):
         raise NotAffineError(
-            f"the operator {operators[0]} inside a form cannot be split into affine terms. "
+            f"an {type(operators[0]).__name__} inside a form cannot be split into affine terms. "
             "Evaluate it into a Function first."
         )
     return preprocess_form(source, complex_mode=False)

@@ -48,6 +48,7 @@ class AssembledTerms:
 
     def __init__(self, split: Split, dirichlet: Dirichlet) -> None:
         self._problem, self._coefficients = split.problem, split.coefficients
+        self._problem.agree_on_halos()
         loads, values = self._merged(split.loads()), self._merged(split.boundary_values())
         matrices = self._checked_matrices(split, loads, values)
 

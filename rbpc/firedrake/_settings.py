@@ -1,0 +1,108 @@
+"""What a dictionary of Firedrake's ``solver_parameters`` means for rbpc."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from petsctools import flatten_parameters
+
+from rbpc._comm import Comm
+from rbpc._iterative import MAX_ITERATIONS
+from rbpc._options import SMOOTHER_PREFIX, Options, defaults
+from rbpc._petsc import PETSc
+
+PREFIX = "rbpc_firedrake_"
+"""Under which the settings are lent to PETSc's database. Not the user's prefix, whose
+``pc_type`` must reach the smoother and not the outer PC."""
+
+_SOLVER_OPTIONS = ("pc_rb_cycle", "pc_rb_adaptive_gamma", "pc_rb_monitor", SMOOTHER_PREFIX)
+_LEARNING_OPTIONS = ("pc_rb_learn", "pc_rb_max_size")
+_PC_OPTIONS = ("pc_", "mg_", "sub_", "mat_mumps_", "mat_superlu_")
+_NEED_FIREDRAKE = ("mg", "fieldsplit", "patch", "python")
+# A solution to a true residual of rtol honours these, whatever their values.
+_MET_ANYWAY = (
+    "ksp_norm_type", "ksp_pc_side", "ksp_initial_guess_nonzero", "ksp_error_if_not_converged",
+    "ksp_gmres_restart",
+)  # fmt: skip
+_ALREADY_SO = {"mat_type": "aij", "pmat_type": "aij", "snes_type": "ksponly"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `rbpc.Solver`."""
+
+    rtol: float
+    max_iterations: int
+    method: str
+    learn: bool
+    max_size: int
+    options: dict[str, Any]
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any] | None, prefix: str | None, comm: Comm) -> "Settings":
+        """Read the dictionary and, over it, the command line. Warns of what has no effect."""
+        rest = {**flatten_parameters(dict(given or {})), **_command_line(prefix)}
+        method = rest.pop("ksp_type", "cg")
+        if method == "preonly" and "ksp_rtol" not in rest:
+            comm.warn("ksp_type preonly does not make ParametricSolver exact; set ksp_rtol")
+        rtol = _number(rest, "ksp_rtol", float, 1e-8)
+        max_iterations = _number(rest, "ksp_max_it", int, MAX_ITERATIONS)
+        if not 0 < rtol < 1:
+            raise ValueError(f"ksp_rtol must lie between 0 and 1; got {rtol}")
+
+        if unfit := _take(rest, ("pc_rb_load", "pc_rb_save", "pc_rb_share")):
+            raise ValueError(
+                f"ParametricSolver does not take {', '.join(unfit)}; pass it basis=, and keep "
+                "solver.basis with save_basis"
+            )
+        options, learning = _take(rest, _SOLVER_OPTIONS), _take(rest, _LEARNING_OPTIONS)
+        if unknown := _take(rest, ("pc_rb_",)):
+            choices = ", ".join((*_LEARNING_OPTIONS, *_SOLVER_OPTIONS))
+            raise ValueError(f"unknown option {', '.join(unknown)}; use {choices}*")
+        options = _smoother(rest) | options
+        with defaults(PREFIX, options | learning):
+            parsed = Options().updated(PREFIX)
+
+        _take(rest, _MET_ANYWAY)
+        if ignored := [k for k, v in rest.items() if (k, v) not in _ALREADY_SO.items()]:
+            comm.warn(
+                f"ParametricSolver ignores {', '.join(ignored)}. It stops on ksp_rtol and "
+                "ksp_max_it, and pc_rb_monitor prints a line for each solve."
+            )
+        method = "rbi" if method == "richardson" else "rbcg"
+        return cls(
+            rtol, max_iterations, method, parsed.learn is not False, parsed.max_size, options
+        )
+
+
+def _command_line(prefix: str | None) -> dict[str, Any]:
+    if prefix is None:
+        return {}
+    database = PETSc.Options(prefix if prefix.endswith("_") or not prefix else prefix + "_")
+    names = [name for name in database.getAll() if name.startswith(("ksp_", *_PC_OPTIONS))]
+    # Asking by name is what marks an option as used, for -options_left.
+    return {name: database.getString(name, "") or None for name in names}
+
+
+def _take(options: dict[str, Any], starts: tuple[str, ...]) -> dict[str, Any]:
+    """Removes the options whose names start so, and returns them."""
+    return {name: options.pop(name) for name in list(options) if name.startswith(starts)}
+
+
+def _number(options: dict[str, Any], name: str, kind: type, default: float) -> Any:
+    value = options.pop(name, default)
+    try:
+        if (number := kind(float(value))) > 0:
+            return number
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError(f"{name} must be a positive number; got {value!r}")
+
+
+def _smoother(options: dict[str, Any]) -> dict[str, Any]:
+    """Removes the preconditioner that the user had, and returns it as the smoother's options."""
+    if options.get("pc_python_type") == "rbpc.RBIPC":
+        _take(options, ("pc_type", "pc_python_type"))
+    if "pc_type" not in options or options["pc_type"] in _NEED_FIREDRAKE:
+        return {}
+    return {SMOOTHER_PREFIX + name: value for name, value in _take(options, _PC_OPTIONS).items()}

@@ -1,0 +1,218 @@
+"""ParametricSolver: learning, training, its options and its errors."""
+
+import warnings
+from contextlib import nullcontext
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, exp
+from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
+from firedrake_layer.reference import Square, values
+from mpi4py import MPI
+from support import counting, options
+
+import rbpc
+from rbpc.firedrake import NotAffineError, ParametricSolver
+
+pytestmark = pytest.mark.filterwarnings("error:rbpc", "ignore:rbpc. ParametricSolver assembles")
+parallel = pytest.mark.parallel([1, 2])
+
+
+def not_affine(s):
+    return s.plain(a=exp(s.mu * s.x) * s.laplace * dx, bcs=s.wall(s.mu * s.y))
+
+
+def sweep(case, solver, count):
+    iterations = []
+    for seed in range(count):
+        case.draw(seed)
+        iterations.append(case.check(solver).iterations)
+    return iterations
+
+
+@parallel
+def test_it_learns_as_it_goes(square):
+    case = square.plain()
+    solver = case.solver()
+    iterations = sweep(case, solver, 15)
+    assert iterations[0] > 10
+    assert iterations[-5:] == [0] * 5
+    assert len(solver.basis) <= 8
+
+
+@parallel
+@pytest.mark.parametrize("coarse", [False, True])
+def test_training(coarse):
+    case = Square(12).plain()
+    solver, helper = case.solver(), Square(6).plain().solver() if coarse else None
+    basis = solver.train([(0.01, 1)], 100, log=True, coarse=helper)
+    assert basis is solver.basis
+    assert float(case.mus[0]) == 0.5
+    assert sweep(case, solver, 5) == [0] * 5
+    case.mus[0].assign(50)
+    assert case.check(solver).iterations > 0
+
+
+@parallel
+def test_a_form_that_is_not_affine_warns_once_and_still_gains(square):
+    case = not_affine(square)
+    solver = case.solver()
+    warning = pytest.warns(RuntimeWarning, match="assembles for each solve.*exp")
+    with warning if fd.COMM_WORLD.rank == 0 else nullcontext():
+        solver.solve()
+    warnings.filterwarnings("error", "rbpc")
+    iterations = sweep(case, solver, 15)
+    assert sum(iterations[-5:]) < iterations[0]
+    with pytest.raises(NotAffineError, match="exp"):
+        solver.train([(0, 1)])
+    case.check(solver)
+
+
+@pytest.mark.parametrize("kind", [Square.plain, not_affine])
+class TestBothRoutes:
+    @pytest.mark.parametrize(
+        "given",
+        [
+            {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "rbpc.RBIPC"},
+            {"mat_type": "aij", "snes_type": "ksponly", "ksp": {"type": "gmres"}},
+            {"pc_rb": {"cycle": "post", "adaptive_gamma": 2}},
+            {"ksp_type": "richardson"},
+            {"pc_type": "gamg", "mg_levels": {"pc_type": "sor"}},
+        ],
+    )
+    @parallel
+    def test_usual_dictionaries(self, kind, given, square):
+        case = kind(square)
+        assert sweep(case, case.solver(given), 2)[0] > 0
+
+    @parallel
+    def test_the_users_preconditioner_becomes_the_smoother(self, kind, square):
+        case = kind(square)
+        given = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+        assert case.check(case.solver(given)).iterations == 1
+
+    @pytest.mark.parametrize(("given", "size"), [({"learn": False}, 0), ({"max_size": 2}, 2)])
+    @parallel
+    def test_limits_on_learning(self, kind, given, size, square):
+        case = kind(square)
+        solver = case.solver({"pc_rb": given})
+        sweep(case, solver, 4)
+        assert len(solver.basis) == size
+
+    @parallel
+    def test_failure_is_raised_and_leaves_no_harm(self, kind, square):
+        case = kind(square)
+        with pytest.raises(rbpc.ConvergenceError, match="true relative residual is"):
+            case.solver({"ksp_max_it": 2}).solve()
+        solver = case.solver()
+        solver.solve()
+        square.mu.assign(np.nan)
+        with pytest.raises(ValueError, match="NaN"):
+            solver.solve()
+        square.mu.assign(0.2)
+        case.check(solver)
+
+    @parallel
+    def test_a_zero_solution(self, kind, square):
+        case = kind(square)
+        case.L, case.bcs = 0, square.wall()
+        case.u.assign(1)
+        assert case.solver().solve().residual == 0
+        assert not values(case.u).any()
+
+
+@parallel
+def test_the_command_line_takes_precedence(square):
+    case = square.plain()
+    with options("-pc_type cholesky -ksp_rtol 1e-10", "mine_"):
+        solver = case.solver({"pc_type": "jacobi", "ksp_rtol": 0.1}, options_prefix="mine")
+    assert case.check(solver).iterations == 1
+
+
+@parallel
+def test_a_learned_solve_touches_no_matrix(square):
+    solver = square.plain().solver({"ksp_rtol": 1e-8})
+    solver.train([(0, 1)], 50)
+    with counting("MatMult") as products:
+        solver.solve()
+    assert products == [0]
+
+
+@parallel
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"ksp_atol": 1e-3, "mat_type": "matfree"}, "ignores ksp_atol, mat_type"),
+        ({"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}, "ignores pc_type"),
+        ({"ksp_type": "preonly", "pc_type": "lu"}, "set ksp_rtol"),
+    ],
+)
+def test_what_has_no_effect_is_named(given, message, square):
+    case = square.plain()
+    with pytest.raises(RuntimeWarning, match=message):
+        ParametricSolver(case.a, case.L, case.u, parameters=case.mus, solver_parameters=given)
+
+
+@parallel
+def test_bad_input(square):
+    case = square.plain()
+    for given, message in [
+        ({"ksp_rtol": 2}, "ksp_rtol must lie between"),
+        ({"ksp_max_it": "many"}, "ksp_max_it must be a positive number"),
+        ({"pc_rb_cycle": "v"}, "pc_rb_cycle must be one of"),
+        ({"pc_rb_size": 3}, "unknown option pc_rb_size"),
+        ({"pc_rb_save": "file"}, "save_basis"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            case.solver(given)
+    with pytest.raises(ValueError, match="not in the trial space"):
+        square.plain(u=fd.Function(square.V * square.V)).solver()
+    with pytest.raises(ValueError, match="basis vectors have length 16"):
+        case.solver(basis=Square(3).plain().solver().train([(0, 1)], 5))
+    with pytest.raises(ValueError, match="must hold 1 pairs"):
+        case.solver().train([(0, 1), (0, 1)])
+    with pytest.raises(TypeError, match="coarse must be a ParametricSolver"):
+        case.solver().train([(0, 1)], coarse=square.mesh)
+
+
+@parallel
+def test_a_form_that_is_not_symmetric_is_named(square):
+    case = square.plain(a=(square.mu * square.laplace + 30 * square.u.dx(0) * square.v) * dx)
+    with pytest.raises(rbpc.ConvergenceError, match="not symmetric"):
+        case.solver({"ksp_max_it": 50}).solve()
+
+
+def test_it_refuses_to_leave_a_gap_in_the_adjoint_tape(square):
+    solver = square.plain().solver()
+    continue_annotation()
+    try:
+        with pytest.raises(RuntimeError, match="adjoint tape"):
+            solver.solve()
+    finally:
+        pause_annotation()
+        get_working_tape().clear_tape()
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("named", [True, False])
+def test_a_constant_that_differs_between_the_ranks(named, square):
+    case = square.plain(mus=[square.mu] if named else [])
+    solver = case.solver()
+    solver.solve()
+    square.mu.assign(0.5 + fd.COMM_WORLD.rank)
+    with pytest.raises(ValueError, match="mu differs between the ranks"):
+        solver.solve()
+    square.mu.assign(1.5)
+    case.check(solver)
+
+
+@pytest.mark.parallel(2)
+def test_each_rank_may_sweep_on_its_own():
+    s = Square(comm=MPI.COMM_SELF)
+    case = s.plain(L=0, bcs=s.wall(s.mu))
+    solver = case.solver()
+    for step in range(1 + 2 * fd.COMM_WORLD.rank):
+        s.mu.assign(1 + step)
+        solver.solve()
+        assert values(case.u) == pytest.approx(1 + step, rel=1e-8)
