@@ -19,11 +19,14 @@ from rbpc._smoother import Smoother
 
 MAX_ITERATIONS = 10_000
 
-# For a single solve the set-up is most of multigrid's cost, so choose the cheapest coarsening.
+# For a single solve the set-up is most of multigrid's cost, so choose the cheapest one.
 _MULTIGRID = {
     "pc_type": "gamg",
+    "pc_gamg_agg_nsmooths": 0,
     "pc_gamg_threshold": 0.0,
-    "pc_gamg_aggressive_square_graph": False,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
 }
 _MULTIGRID_ITERATIONS = 200
 
@@ -139,7 +142,7 @@ class IterativeSolver:
         smoother, rbi = self._smoother, self._method == "rbi"
         fastest = self.options.cycle == "auto" and self._kind == "guess"
         smoother.thaw()
-        smoother.follow(A, A, may_keep=not rbi, may_choose=fastest)
+        smoother.follow(A, A, may_keep=not rbi, may_tune=fastest)
         coarse = Coarse.factorise(self.model.block, self.model.matrix(point.theta))
         cycle = Cycle(self._kind, A, coarse, smoother, self._adaptive)
         steady = self._kind != "post" and not self._adaptive and smoother.symmetric
@@ -159,7 +162,7 @@ class IterativeSolver:
         prefix = "rbpc_multigrid_"
         with defaults(prefix, _MULTIGRID):
             multigrid = Smoother(self._system._comm, prefix)
-        multigrid.follow(A, A, may_keep=False, may_choose=False)
+        multigrid.follow(A, A, may_keep=False, may_tune=False)
         outcome = run(multigrid.apply, "cg", max_iterations=_MULTIGRID_ITERATIONS)
         multigrid.destroy()
         return outcome

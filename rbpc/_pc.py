@@ -1,5 +1,7 @@
 """PETSc's hooks for a Python preconditioner."""
 
+import math
+
 from rbpc import _options, _shutdown
 from rbpc._basis import Basis
 from rbpc._comm import Comm
@@ -174,8 +176,9 @@ class RBIPC:
 
 def _monitor_line(pc: PETSc.PC, size: int, iterations: int, report: Report) -> str:
     prefix = pc.getOptionsPrefix()
+    first = report.first_residual
     return (
         f"  rbpc{f' ({prefix})' if prefix else ''}: N = {size}, "
-        f"first residual {report.first_residual:.2e}, "
+        f"first residual {'unknown' if math.isnan(first) else format(first, '.2e')}, "
         f"{iterations} iterations + {report.extra_iterations} extra, {report.verdict}"
     )

@@ -7,12 +7,13 @@ import numpy as np
 from rbpc._comm import Comm
 from rbpc._options import defaults
 from rbpc._petsc import Array, PETSc, destroy, diagonal, has_entries, version_of
+from rbpc._relaxation import relaxation_factor
 from rbpc._sketch import is_symmetric
 
 _SET_UP = PETSc.Log.Event("RBSmootherSetUp")
 
-# On smaller systems a solve is over in milliseconds, and the default stays the paper's SOR.
-_ICC_FROM_ROWS = 30_000
+# The best ω depends on the mesh and the time step far more than on the coefficients.
+_SET_UPS_FOR_EACH_TUNING = 32
 _SWEEPS = ["symmetric", "forward", "backward", "local_symmetric", "local_forward", "local_backward"]
 
 
@@ -20,7 +21,7 @@ _SWEEPS = ["symmetric", "forward", "backward", "local_symmetric", "local_forward
 class _Traits:
     """What a type of PC costs, roughly, and how it may be kept for other matrices."""
 
-    products: float = 2.5
+    products: float = 2.0
     """One application, in matrix-vector products."""
     set_up: float = 0.0
     """A set-up, in iterations. Zero for a PC that always follows the matrix."""
@@ -62,10 +63,11 @@ class Smoother:
         self._kind = self.settings.get("pc_type", "sor")
         if self._kind == "eisenstat":
             raise ValueError(f"-{prefix}pc_type eisenstat works only as the outer PC; use sor")
+        self.omega = 1.0
+        """The relaxation factor that it has chosen for the default SOR."""
         self._pc = self._create()
-        self._may_become_icc = False
         self._operators: tuple[PETSc.Mat, PETSc.Mat]
-        self._checked = self._may_keep = self._frozen = False
+        self._checked = self._may_keep = self._may_tune = self._frozen = False
         self._built_for: tuple[tuple[int, int], ...] | None = None
         self._fresh = False
         self._diagonal: Array = np.empty(0)
@@ -82,16 +84,16 @@ class Smoother:
         """Whether it is multigrid or a direct solver."""
         return self._traits in (_DIRECT, _MULTIGRID)
 
-    def follow(self, A: PETSc.Mat, P: PETSc.Mat, *, may_keep: bool, may_choose: bool) -> None:
+    def follow(self, A: PETSc.Mat, P: PETSc.Mat, *, may_keep: bool, may_tune: bool) -> None:
         """Note the matrices of the next solve. No work is done until it is applied.
 
         Args:
             may_keep: A Krylov method will make up for a set-up from an earlier matrix.
-            may_choose: The matrix is symmetric, and the caller wants speed, not the paper's method.
+            may_tune: The matrix is symmetric, and the caller wants speed, not the paper's method.
         """
         self._operators, self._checked = (A, P), False
         self._may_keep = may_keep
-        self._may_become_icc = may_choose and not self.settings and self._built_for is None
+        self._may_tune = may_tune and not self.settings
 
     def thaw(self) -> None:
         """Allow one new set-up, as PETSc does for a new matrix unless told to reuse the PC."""
@@ -131,7 +133,6 @@ class Smoother:
 
     def discard(self) -> None:
         """Forget the set-up: the size has changed, or a solve has failed with it."""
-        self._kind = self.settings.get("pc_type", "sor")
         self._renew()
         self._built_for, self._checked, self._symmetric = None, False, None
 
@@ -163,8 +164,12 @@ class Smoother:
         if self._dm and kind not in _TRAITS:
             pc.setDM(self._dm)
         sweep_given = any(f"pc_sor_{sweep}" in self.settings for sweep in _SWEEPS)
-        forward = self._forward and kind == "sor" and not sweep_given
-        with defaults(prefix, self.settings | ({"pc_sor_local_forward": ""} if forward else {})):
+        settings = dict(self.settings)
+        if self._forward and kind == "sor" and not sweep_given:
+            settings["pc_sor_local_forward"] = ""
+        if self.omega != 1:
+            settings["pc_sor_omega"] = str(self.omega)
+        with defaults(prefix, settings):
             pc.setFromOptions()
         return pc
 
@@ -197,15 +202,18 @@ class Smoother:
         return bool(high / self._traits.max_spread <= low and low > 0)
 
     def _set_up(self, A: PETSc.Mat, P: PETSc.Mat) -> None:
-        if self._may_become_icc and self._suits_icc(P):
-            self._kind = "icc"
-            self._renew()
-        elif not self.settings and not has_entries(P):
+        if not self.settings and not has_entries(P):
             raise ValueError(
                 f"the default smoother needs the entries of the matrix, which is of type "
                 f"{P.getType()}; give the KSP an assembled Pmat, or set -{self._prefix}pc_type"
             )
-        elif self._traits.on_copy and self._built_for is not None:
+        omega = self.omega if self._may_tune else 1.0
+        if self._may_tune and (
+            self._built_for is None or self.set_ups % _SET_UPS_FOR_EACH_TUNING == 0
+        ):
+            omega = relaxation_factor(self._comm, P)
+        if omega != self.omega or (self._traits.on_copy and self._built_for is not None):
+            self.omega = omega
             self._renew()
         pc, traits = self._pc, self._traits
         if traits.set_up:
@@ -226,11 +234,6 @@ class Smoother:
             pc.setUp()
         pc.setUpOnBlocks()
         pc.setReusePreconditioner(traits.set_up > 0)
-
-    def _suits_icc(self, P: PETSc.Mat) -> bool:
-        if P.getSize()[0] < _ICC_FROM_ROWS or P.getType() not in ("seqaij", "mpiaij"):
-            return False
-        return not self._comm.any(not (diagonal(P) > 0).all())
 
 
 def _copy(P: PETSc.Mat) -> PETSc.Mat:

@@ -66,7 +66,7 @@ class Solve:
         adaptive = learner.adaptive_size(gamma) if gamma else None
         self._cycle = Cycle(kind, self._A, self._coarse, smoother, adaptive)
         fastest = options.cycle == "auto" and kind == "guess" and bool(learner.symmetric)
-        smoother.follow(*operators, may_keep=host.krylov, may_choose=fastest)
+        smoother.follow(*operators, may_keep=host.krylov, may_tune=fastest)
         if host.needs_symmetry and not learner.symmetric:
             learner.warn_once(NOT_SYMMETRIC)
         elif host.needs_symmetry and kind == "post":
@@ -114,21 +114,23 @@ class Solve:
             return Report(verdict="failed, not learned")
         if not met_tolerance(reason):
             return Report()
-        if guess is None:
-            learner.budget.settle(work)
-            self._smoother.record(iterations, digits_between(1.0, host.rtol))
-            return Report(verdict="backed off")
-        if guess.coefficients is not None and iterations == 0 and (host.true_norm or self._passed):
-            learner.hit(guess.coefficients)
-            if self._options.monitor:
+        if iterations == 0 and (host.true_norm or self._passed):
+            if guess is not None and guess.coefficients is not None:
+                learner.hit(guess.coefficients)
+            if self._options.monitor and not self._transposed:
                 return Report(residual_norm(self._A, b, x) / (b.norm() or 1.0))
             return Report()
-        learner.miss(self._A, host.rtol, guess.last_change)
+        if guess is not None:
+            learner.miss(self._A, host.rtol, guess.last_change)
         # The hooks are not told of a transposed solve, and must not "finish" the wrong system.
         if self._transposed and not learner.check_symmetry(self._A):
             return Report()
         with _FINISH:
-            return self._finish(guess, b, x, iterations, work)
+            if guess is not None:
+                return self._finish(guess, b, x, iterations, work)
+            learner.budget.settle(work)
+            self._smoother.record(iterations, digits_between(1.0, host.rtol))
+            return Report(extra_iterations=self._answer_for_omega(b, x), verdict="backed off")
 
     def _choose_cycle(self) -> tuple[str, float | None]:
         host, kind, gamma = self._host, self._options.cycle, self._options.adaptive_gamma
@@ -153,6 +155,16 @@ class Solve:
         if host.true_norm or guess is None or guess.coefficients is None:
             return False
         return guess.passes(r, self._learner.sketcher.row_weights, host.rtol, host.atol)
+
+    def _answer_for_omega(self, b: PETSc.Vec, x: PETSc.Vec) -> int:
+        """Meet the true tolerance, since over-relaxation makes a preconditioned norm flatter."""
+        if self._host.true_norm or self._smoother.omega == 1:
+            return 0
+        b = _consistent(self._A, b)
+        tolerance = max(self._host.rtol * b.norm(), self._host.atol)
+        iterations = self._refine(b, x, tolerance, tolerance) if tolerance else 0
+        destroy(b)
+        return iterations
 
     def _finish(
         self, guess: Guess, b: PETSc.Vec, x: PETSc.Vec, iterations: int, work: float
@@ -199,7 +211,8 @@ class Solve:
             max_iterations=self._host.max_iterations,
             rescue=True,
         ).iterations
-        learner.budget.spend(3 + learner.budget.work(iterations, smoother.products), calls=2)
+        if not self._idle:
+            learner.budget.spend(3 + learner.budget.work(iterations, smoother.products), calls=2)
         return iterations
 
 

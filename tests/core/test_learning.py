@@ -167,7 +167,8 @@ def test_a_tiny_bound_holds(case1, max_size):
 @parallel
 def test_it_backs_off_from_random_loads_and_comes_back(case1):
     A, work = case1.matrix([0.5]), []
-    for ksp in (make_ksp(f"{CG} -pc_type sor"), make_ksp(LEARN)):
+    for text in (f"{CG} -pc_type sor", f"{LEARN} -pc_rb_smoother_pc_type sor"):
+        ksp = make_ksp(text)
         with counting("MatMult") as products, counting("MatSOR") as sweeps:
             for seed in range(200):
                 solve(ksp, A, random_vec(A, seed))
@@ -215,11 +216,22 @@ def test_multigrid_is_kept_until_it_is_stale(blocks):
 
 
 @parallel
-@pytest.mark.parametrize(("text", "sweeps"), [("", False), ("-pc_rb_smoother_pc_type sor", True)])
-def test_a_large_system_gets_icc_unless_the_user_chooses(text, sweeps):
-    with counting("MatSOR") as count:
-        sweep(make_ksp(f"{LEARN} {text}", rtol=1e-2), rbpc.gallery.case1(32), [[0.5]])
-    assert (count[0] > 0) == sweeps
+@pytest.mark.parametrize(("shift", "ratio"), [(0.0, 0.9), (100.0, 1.0)])
+def test_the_default_smoother_chooses_its_relaxation(shift, ratio):
+    system = rbpc.gallery.case1(20)
+    A, b = system.matrix([0.5]), system.rhs([0])
+    A.shift(shift)
+    plain = solve(make_ksp(f"{CG} -pc_type sor"), A, b)
+    assert solve(make_ksp(LEARN), A, b) <= ratio * plain
+    assert solve(make_ksp(f"{LEARN} -pc_rb_smoother_pc_type sor"), A, b) == plain
+
+
+@parallel
+def test_a_solve_left_to_the_tuned_smoother_meets_the_true_tolerance(case1):
+    A, ksp = case1.matrix([0.5]), make_ksp(RBPC)
+    for seed in range(60):
+        solve(ksp, A, random_vec(A, seed))
+    assert len(context_of(ksp).basis) < 40
 
 
 @parallel
