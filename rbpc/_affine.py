@@ -1,5 +1,6 @@
 """Systems that depend affinely on functions of the parameter."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -187,20 +188,20 @@ def _parameter(mu: ArrayLike) -> Array:
 
 
 def _coefficients(name: str, function: Coefficients, points: list[Array], count: int) -> Array:
-    values = np.empty((len(points), count))
-    for row, mu in zip(values, points, strict=True):
-        returned = np.array(function(mu), ndmin=1)
-        if returned.shape != (count,):
+    rows = []
+    for mu in points:
+        row = np.array(function(mu), ndmin=1)
+        if row.shape != (count,):
             raise ValueError(
                 f"{name} must return {count} coefficients, one for each term, but at mu = {mu} "
-                f"it returned {returned}"
+                f"it returned {row}"
             )
-        if returned.dtype.kind == "c":
-            raise ValueError(f"{name} is complex at mu = {mu}: {returned}")
-        row[:] = returned
-        if not np.isfinite(row).all():
+        if row.dtype.kind == "c":
+            raise ValueError(f"{name} is complex at mu = {mu}: {row}")
+        rows.append(row.tolist())
+        if not all(map(math.isfinite, rows[-1])):
             raise ValueError(f"{name} is not finite (NaN or infinity) at mu = {mu}: {row}")
-    return values
+    return np.array(rows, dtype=np.float64, ndmin=2)
 
 
 def _entries(A: PETSc.Mat) -> tuple[str, int, tuple[int, int], float]:

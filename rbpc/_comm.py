@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from rbpc._petsc import Array, PETSc
 
 T = TypeVar("T")
+_KEEPS_SERIAL_GARBAGE = PETSc.Sys.getVersion() < (3, 22)
 
 
 class Comm:
@@ -37,10 +38,16 @@ class Comm:
 
     def any(self, flag: bool) -> bool:
         """Whether the flag is set on some rank."""
+        if self._mpi is None:
+            Comm.reductions += 1
+            return bool(flag)
         return bool(self.max([flag])[0])
 
     def differs(self, values: Array) -> bool:
         """Whether the ranks hold different values, or different numbers of them."""
+        if self._mpi is None:
+            Comm.reductions += 1
+            return False
         checksum = zlib.crc32(values.tobytes())
         highest, lowest = self.max([checksum, -checksum])
         return bool(highest != -lowest)
@@ -79,7 +86,8 @@ class Comm:
     def collect_garbage(self) -> None:
         """Free the PETSc objects that every rank has dropped, which petsc4py never does unasked."""
         Comm.reductions += 1
-        PETSc.garbage_cleanup(self.petsc)
+        if self._mpi is not None or _KEEPS_SERIAL_GARBAGE:
+            PETSc.garbage_cleanup(self.petsc)
 
     def print(self, text: str) -> None:
         """Print a line once, in order with PETSc's own output."""

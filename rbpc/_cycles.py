@@ -3,6 +3,7 @@
 With Q = W·A_N⁻¹·Wᵀ and a smoother S, a cycle maps a residual r to a correction z.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -27,7 +28,7 @@ class Coarse:
         """None if the block is empty, or A_N singular or indefinite. Collective."""
         if len(block) == 0:
             return None
-        solve = (_cholesky if symmetric else _lu)(matrix) if np.isfinite(matrix).all() else None
+        solve = (_cholesky if symmetric else _lu)(matrix) if math.isfinite(matrix.sum()) else None
         if block.comm.any(solve is None) or solve is None:
             return None
         return cls(block, solve)
@@ -39,7 +40,7 @@ class Coarse:
 
 def _cholesky(matrix: Array) -> Callable[[Array, bool], Array] | None:
     # PETSc's CG accepts a negative definite matrix, and programs rely on that.
-    sign = np.sign(matrix[0, 0])
+    sign = -1.0 if matrix[0, 0] < 0 else 1.0
     factor, failed = lapack.dpotrf(sign * matrix)
     if failed:
         return None

@@ -1,5 +1,8 @@
 """The start of a solve: the user's own guess, if any, plus its Galerkin correction."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from rbpc._block import Block
@@ -24,11 +27,16 @@ class Guess:
         self._start = None if start is None else start.array_r.copy()
         self._start_residual: float | None = None
 
-    def correct(self, coarse: Coarse, size: int, x: PETSc.Vec) -> None:
-        """Correct x, which holds the guess so far, on ``size`` vectors; not if that gives NaN."""
+    def correct(
+        self, coarse: Coarse, size: int, x: PETSc.Vec, project: Callable[[PETSc.Vec], Array]
+    ) -> None:
+        """Correct x, which holds the guess so far, on ``size`` vectors; not if that gives NaN.
+
+        ``project`` gives Wᵀb.
+        """
         with _GUESS:
             if self._start is None and self.coefficients is None:
-                a = coarse.coefficients(self._b, size)
+                a = coarse.solve(project(self._b)[:size], False)
             else:
                 r = residual(self._A, self._b, x, self._b.duplicate())
                 a = coarse.coefficients(r, size)
@@ -38,7 +46,7 @@ class Guess:
                     self.last_change = np.abs(a).max() / (np.abs(self.coefficients).max() or 1.0)
                     a += self.coefficients
                 destroy(r)
-            if not self._block.comm.any(not np.isfinite(a).all()):
+            if not self._block.comm.any(not math.isfinite(a.sum())):
                 self.coefficients = a
                 self._write(x, a)
 

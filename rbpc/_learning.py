@@ -10,6 +10,7 @@ from rbpc._budget import Budget
 from rbpc._comm import Comm
 from rbpc._cycles import AdaptiveSize, Coarse
 from rbpc._krylov import digits_between
+from rbpc._loads import LoadProjector
 from rbpc._petsc import Array, PETSc
 from rbpc._projection import Projector
 from rbpc._sketch import Sketcher, is_symmetric
@@ -37,6 +38,7 @@ class Learner:
         self.sketcher = Sketcher(self.comm, P)
         self.symmetric: bool | None = None
         self._projector = Projector(self.block, self.sketcher)
+        self._loads = LoadProjector(self.block)
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._epoch = self.block.epoch
         self._on_a_roll, self._may_be_rough = False, True
@@ -81,6 +83,10 @@ class Learner:
             self._charge_projection(before)
             return Coarse.factorise(self.block, matrix, symmetric)
 
+    def load(self, b: PETSc.Vec, rtol: float) -> Array:
+        """Wᵀb, for a guess."""
+        return self._loads.project(b, rtol) if self._on_a_roll else self.block.dots(b.array_r)
+
     def corrections(self, rtol: float) -> int:
         """How often the last coarse problem must correct a guess to give the Galerkin solution."""
         gain = digits_between(0.5, self._projector.error)
@@ -96,12 +102,13 @@ class Learner:
         self.budget.settle(0.0, share=1.0)
         self._remember(coefficients)
 
-    def miss(self, A: PETSc.Mat, rtol: float, last_change: float) -> None:
+    def miss(self, A: PETSc.Mat, b: PETSc.Vec, rtol: float, last_change: float) -> None:
         """Note that a solve needed iterations, and how much the guess's last correction changed."""
         # Under high contrast, a projection that looks roughly right can be useless.
         self._may_be_rough &= not self.comm.any(last_change > 1e-3)
         self._on_a_roll = False
         before = self._projector.products
+        self._loads.verify(b, rtol)
         self._projector.verify(A, rtol, bool(self.symmetric))
         self._charge_projection(before)
 
@@ -129,7 +136,7 @@ class Learner:
         if self._epoch != self.block.epoch:
             self._recent.clear()
             self._epoch = self.block.epoch
-        if 0 < (norm := np.linalg.norm(coefficients)) < np.inf:
+        if 0 < (norm := math.sqrt(coefficients @ coefficients)) < math.inf:
             self._recent.appendleft(coefficients / norm)
 
     def _compress(self, size: int) -> None:

@@ -9,17 +9,15 @@ A wrong match gives a poor guess. That costs iterations, never accuracy.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack
 
 from rbpc._block import Block
-from rbpc._petsc import EPS, Array, PETSc, destroy, has_entries, version_of
+from rbpc._petsc import Array, PETSc, destroy, has_entries, version_of
 from rbpc._sketch import Sketcher
+from rbpc._span import ROUNDING, Span, tolerance_for
 
 _MAX_REFERENCES = 48
-_ROUNDING = 4 * EPS
 _COLUMNS_AT_ONCE = 8
 # A family that is not affine is soon matched to a few digits, which a few steps of defect
 # correction then make up for. Those cost about as much as this many columns.
@@ -47,6 +45,7 @@ class Projector:
         """An estimate of the last projection's relative error."""
         self._block, self._sketcher = block, sketcher
         self._references: list[_Reference] = []  # Newest, and so largest, first.
+        self._quick: tuple[Span, Array] | None = None  # Those of full size, ready for use.
         self._epoch = block.epoch
         self._version: tuple[int, int] | None = None
         self._projection = np.empty((0, 0))
@@ -64,13 +63,14 @@ class Projector:
         """
         if self._epoch != self._block.epoch:
             self.forget()
-        tolerance = float(np.clip(1e-3 * rtol, 1e-13, 1e-8))
+        tolerance = tolerance_for(rtol)
         hurry = hurry and not self._fooled
-        changed = version_of(A) != self._version
+        version = version_of(A)
+        changed = version != self._version
         # A matrix-free operator can change without PETSc's knowledge.
         doubtful = self._unverified or not has_entries(A)
         if changed or doubtful:
-            self._version, self._sketch = version_of(A), None
+            self._version, self._sketch = version, None
         current = not changed and len(self._projection) == len(self._block)
         if current and (hurry or not doubtful) and self.error <= tolerance:
             self._unverified = doubtful
@@ -101,7 +101,7 @@ class Projector:
     def forget(self) -> None:
         """Drop all earlier projections."""
         self._references, self._version, self._epoch = [], None, self._block.epoch
-        self._unverified = False
+        self._quick, self._unverified = None, False
 
     def _project_quickly(self, A: PETSc.Mat, tolerance: float) -> tuple[Array, float] | None:
         size = len(self._block)
@@ -109,8 +109,13 @@ class Projector:
         sketch = self._sketcher.quick(A) if usable else None
         if sketch is None:
             return None
-        known, error = self._recognise(sketch, [r.quick for r in usable], usable, tolerance)
-        return (known, error) if len(known) else None
+        if self._quick is None:
+            sketches = [r.quick for r in usable if r.quick is not None]
+            projections = np.array([r.projection.ravel() for r in usable])
+            self._quick = Span(sketches, [r.error for r in usable]), projections
+        span, projections = self._quick
+        found = self._block.comm.agree(span.express(sketch, tolerance))
+        return found and ((found[0] @ projections).reshape(size, size), found[1])
 
     def _project_thoroughly(
         self, A: PETSc.Mat, tolerance: float, symmetric: bool, rough: bool
@@ -120,16 +125,14 @@ class Projector:
             self.products += 1
         size, sketch = len(self._block), self._sketch
         usable = [r for r in self._references if symmetric or len(r.projection) == size]
-        recognise = partial(self._recognise, sketch, [r.thorough for r in usable], usable)
-        known, error = recognise(tolerance)
-        if (
-            rough
-            and size - len(known) > _WORTH_ROUGHNESS
-            and not self._is_affine(sketch, tolerance)
-        ):
-            roughly = recognise(_ROUGH)
-            if len(roughly[0]) - len(known) > _WORTH_ROUGHNESS:
-                known, error = roughly
+        known, error = self._recognise(sketch, usable, tolerance)
+        if rough and size - len(known) > _WORTH_ROUGHNESS:
+            # Where the references span the matrix, an exact projection will serve again.
+            flawless = [replace(r, error=ROUNDING) for r in usable]
+            if len(self._recognise(sketch, flawless, tolerance)[0]) == 0:
+                roughly = self._recognise(sketch, usable, _ROUGH)
+                if len(roughly[0]) - len(known) > _WORTH_ROUGHNESS:
+                    known, error = roughly
         if len(known) == size:
             return known, error
 
@@ -141,16 +144,13 @@ class Projector:
             projection[: columns.shape[1], start:stop] = columns.T
             if symmetric:
                 projection[start:stop, :stop] = columns
-        if not self._block.comm.any(not (np.isfinite(projection).all() and sketch.any())):
-            new = _Reference(sketch, self._sketcher.quick(A), projection, error + _ROUNDING)
+        if not self._block.comm.any(
+            not (np.isfinite(projection).all() and np.isfinite(sketch).all())
+        ):
+            new = _Reference(sketch, self._sketcher.quick(A), projection, error + ROUNDING)
             self._references = [new, *self._references[: _MAX_REFERENCES - 1]]
+            self._quick = None
         return projection, error
-
-    def _is_affine(self, sketch: Array, tolerance: float) -> bool:
-        """Whether the references span the matrix, so that an exact projection will serve again."""
-        earlier = [r.thorough for r in self._references]
-        exact = [replace(r, error=_ROUNDING) for r in self._references]
-        return len(self._recognise(sketch, earlier, exact, tolerance)[0]) > 0
 
     def _images(self, A: PETSc.Mat, start: int, stop: int) -> Array:
         images = np.empty((stop - start, self._block.sizes[0]))
@@ -162,40 +162,18 @@ class Projector:
         return images
 
     def _recognise(
-        self, sketch: Array, earlier: list, references: list[_Reference], tolerance: float
+        self, sketch: Array, references: list[_Reference], tolerance: float
     ) -> tuple[Array, float]:
         """The largest leading block of the projection that the references give, and its error."""
-        found = _combination(sketch, earlier, references, tolerance) if references else None
-        found = self._block.comm.agree(found)
+        found = None
+        if references:
+            sizes = [len(r.projection) for r in references]
+            counts = [n for n, size in enumerate(sizes, 1) if size not in sizes[n : n + 1]]
+            span = Span([r.thorough for r in references], [r.error for r in references])
+            found = self._block.comm.agree(span.express_briefly(sketch, tolerance, counts))
         if found is None:
             return np.empty((0, 0)), 0.0
         weights, error = found
         size = len(references[len(weights) - 1].projection)
         blocks = np.array([r.projection[:size, :size].ravel() for r in references[: len(weights)]])
         return (weights @ blocks).reshape(size, size), error
-
-
-def _combination(
-    sketch: Array, earlier: list[Array], references: list[_Reference], tolerance: float
-) -> tuple[Array, float] | None:
-    """Weights on the first few earlier sketches that give ``sketch``, and the error they carry.
-
-    The least-squares problem charges each weight for its reference's own error, which keeps the
-    weights small where references are nearly equal. One QR solves it for every number of them.
-    """
-    count, length = len(earlier), len(sketch)
-    system = np.zeros((length + count, count + 1), order="F")
-    system[:length] = np.transpose([*earlier, sketch])
-    norms = np.sqrt((system * system).sum(axis=0))
-    if not (np.isfinite(norms).all() and norms.all()):
-        return None
-    system /= norms
-    system[length + np.arange(count), np.arange(count)] = [r.error for r in references]
-    factor = lapack.dgeqrf(system, overwrite_a=True)[0][: count + 1]
-    errors = np.sqrt(np.cumsum(factor[::-1, -1] ** 2))[-2::-1]
-    if errors[-1] > tolerance:
-        return None
-    size = len(references[int(np.argmax(errors <= tolerance))].projection)
-    used = sum(len(r.projection) >= size for r in references)
-    weights = lapack.dtrtrs(factor[:used, :used], factor[:used, -1])[0]
-    return weights * norms[-1] / norms[:used], float(errors[used - 1])

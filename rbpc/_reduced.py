@@ -1,5 +1,6 @@
 """An affine system projected on a basis: the paper's offline-online procedure."""
 
+import math
 from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
@@ -66,7 +67,7 @@ class ReducedModel:
             for m in range(len(a) if len(self.block) else 0):
                 matrix = self.matrix(theta[m])
                 _, a[m], failed = dposv(matrix, a[m])
-                if not np.isfinite(matrix).all():
+                if not math.isfinite(matrix.sum()):
                     raise ValueError(f"the matrix holds NaN or infinity at mu = {mus[m]}")
                 if failed:
                     raise ValueError(

@@ -17,10 +17,11 @@ MAX_RANGE = 128
 
 # A vector folded to this length keeps its norm to about 2%.
 _FOLDED = 2039
+_TINY = np.finfo(np.float64).tiny
 
 
 class ResidualRange:
-    """The QR factorisation of [f_r, A_q·w_n], grown with the basis.
+    """The QR factorisation of [−f_r, A_q·w_n], grown with the basis.
 
     Beyond ``max_vectors`` it keeps random foldings of the vectors instead, and its norms are
     no longer ``exact`` but estimates.
@@ -35,16 +36,16 @@ class ResidualRange:
         system, basis = self._system, self._basis
         terms, loads = len(system.matrices), len(system.vectors)
         columns = loads + terms * len(basis)
-        if len(self._scales) == columns:
+        if len(self._roundings) == columns:
             return
         if self.exact and columns > self._max_vectors:
             self._restart(exact=False)
         signs = random_signs(basis.sizes[0], basis.comm.rank)
-        if len(self._scales) == 0:
+        if len(self._roundings) == 0:
             for f in system.vectors:
-                self._append(f.array_r, f.norm(), signs)
+                self._append(-f.array_r, f.norm(), signs)
         image = system.matrices[0].createVecLeft()
-        for row in basis.rows[(len(self._scales) - loads) // terms :]:
+        for row in basis.rows[(len(self._roundings) - loads) // terms :]:
             w, scrambled = basis.as_vec(row), basis.as_vec(row * signs)
             for A in system.matrices:
                 # With random signs nothing cancels, which shows how large the rounding errors are.
@@ -58,27 +59,25 @@ class ResidualRange:
     def norms(self, theta: Array, phi: Array, a: Array) -> tuple[Array, Array]:
         """For each row of the arguments, the relative residual and the rounding error in it."""
         products = (a[:, :, None] * theta[:, None, :]).reshape(len(a), -1)
-        weights = np.concatenate([phi, -products], axis=1)
+        weights = np.concatenate([phi, products], axis=1)
         loads = phi.shape[1]
-        residual = _lengths(weights @ self._factor.T)
-        rhs = _lengths(phi @ self._factor[:loads, :loads].T)
-        rhs[rhs == 0] = np.finfo(np.float64).tiny
-        return residual / rhs, EPS * (np.abs(weights) @ self._scales) / rhs
+        rhs = np.maximum(_lengths(phi @ self._factor[:loads, :loads].T), _TINY)
+        return _lengths(weights @ self._factor.T) / rhs, abs(weights) @ self._roundings / rhs
 
     def _restart(self, exact: bool) -> None:
         comm = self._basis.comm
         self.exact = exact
         self._range = Block(comm, self._basis.sizes if exact else (_FOLDED, _FOLDED * comm.size))
         self._factor = np.empty((0, 0))
-        self._scales = np.empty(0)
+        self._roundings = np.empty(0)
 
     def _append(self, local: Array, scale: float, signs: Array) -> None:
         column = self._range.extend(local if self.exact else fold(local, signs, _FOLDED), EPS)
-        factor = np.zeros((len(column), len(self._scales) + 1))
+        factor = np.zeros((len(column), len(self._roundings) + 1))
         factor[: len(self._factor), :-1] = self._factor
         factor[:, -1] = column
-        self._factor, self._scales = factor, np.append(self._scales, scale)
+        self._factor, self._roundings = factor, np.append(self._roundings, EPS * scale)
 
 
 def _lengths(rows: Array) -> Array:
-    return np.sqrt((rows * rows).sum(axis=1))
+    return np.sqrt(np.add.reduce(rows * rows, axis=1))

@@ -44,6 +44,24 @@ def is_symmetric(apply: Callable[[PETSc.Vec, PETSc.Vec], None], A: PETSc.Mat) ->
     return not abs(forth - back) > 1e-6 * scale
 
 
+class RowSample:
+    """About ``length`` rows, drawn evenly from all the ranks."""
+
+    def __init__(self, comm: Comm, local_rows: int, length: int) -> None:
+        self._comm, self._length = comm, length
+        count = -(-length // comm.size)
+        generator = np.random.default_rng(comm.rank)
+        self.rows = np.sort(generator.choice(local_rows, min(count, local_rows), replace=False))
+        """This rank's share, in local numbering."""
+        self._buckets = (comm.rank * count + np.arange(len(self.rows))) % length
+
+    def collect(self, values: Array) -> Array:
+        """The sketch, from one value for each of this rank's rows. Collective."""
+        sketch = np.zeros(self._length)
+        sketch[self._buckets] = values
+        return self._comm.sum(sketch)
+
+
 class Sketcher:
     """Maps matrices linearly to short vectors, so that relations among them show.
 
@@ -56,11 +74,9 @@ class Sketcher:
         rows = P.getLocalSize()[0]
         scale = np.abs(diagonal(P))
         self.row_weights: Array = 1 / np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
-        generator = np.random.default_rng(comm.rank)
-        self._probe = generator.uniform(-1, 1, rows)
-        count = -(-_SAMPLED_ROWS // comm.size)
-        self._rows = np.sort(generator.choice(rows, min(count, rows), replace=False))
-        self._buckets = (comm.rank * count + np.arange(len(self._rows))) % _SAMPLED_ROWS
+        self._probe = np.random.default_rng(comm.rank).uniform(-1, 1, rows)
+        self._sample = RowSample(comm, rows, _SAMPLED_ROWS)
+        self._sample_weights = self.row_weights[self._sample.rows]
 
     def thorough(self, A: PETSc.Mat) -> Array:
         """A sketch of all of A, for one product. Collective."""
@@ -75,13 +91,11 @@ class Sketcher:
         """A sketch of a few rows, for no product, if the format has rows. Collective."""
         if A.getType() not in _FORMATS_WITH_ROWS:
             return None
-        sketch = np.zeros(_SAMPLED_ROWS)
-        if len(self._rows):
-            rows = (self._rows + A.getOwnershipRange()[0]).tolist()
-            columns, values = zip(*map(A.getRow, rows), strict=True)
-            origin = np.repeat(np.arange(len(rows)), [len(row) for row in values])
-            # Other ranks own some columns, so here v is a function of the index.
-            terms = np.concatenate(values) * np.sin(np.concatenate(columns))
-            sums = np.bincount(origin, terms, len(rows))
-            sketch[self._buckets] = sums * self.row_weights[self._rows]
-        return self._comm.sum(sketch)
+        rows = (self._sample.rows + A.getOwnershipRange()[0]).tolist()
+        if not rows:
+            return self._sample.collect(np.empty(0))
+        columns, values = zip(*map(A.getRow, rows), strict=True)
+        origin = np.arange(len(rows)).repeat([len(row) for row in values])
+        # Other ranks own some columns, so here v is a function of the index.
+        terms = np.concatenate(values) * np.sin(np.concatenate(columns))
+        return self._sample.collect(np.bincount(origin, terms, len(rows)) * self._sample_weights)

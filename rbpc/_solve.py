@@ -1,6 +1,7 @@
 """One solve by the user's KSP: the guess before it, the cycle in it, and the lesson after it."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class Solve:
         if self._coarse is not None and host.takes_guess:
             corrections = learner.corrections(host.rtol)
             for _ in range(corrections):
-                self._guess.correct(self._coarse, size, x)
+                self._guess.correct(self._coarse, size, x, partial(learner.load, rtol=host.rtol))
             learner.budget.spend(corrections + host.has_guess, 2 * size * corrections, corrections)
         return self._guess.coefficients is not None
 
@@ -108,7 +109,7 @@ class Solve:
         work = learner.budget.work(iterations, self._smoother.products)
         if reason < 0:
             self._smoother.discard()
-            learner.miss(self._A, host.rtol, 0.0)
+            learner.miss(self._A, b, host.rtol, 0.0)
             if not learner.check_symmetry(self._A) and host.needs_symmetry:
                 learner.warn_once(NOT_SYMMETRIC)
             return Report(verdict="failed, not learned")
@@ -121,7 +122,7 @@ class Solve:
                 return Report(residual_norm(self._A, b, x) / (b.norm() or 1.0))
             return Report()
         if guess is not None:
-            learner.miss(self._A, host.rtol, guess.last_change)
+            learner.miss(self._A, b, host.rtol, guess.last_change)
         # The hooks are not told of a transposed solve, and must not "finish" the wrong system.
         if self._transposed and not learner.check_symmetry(self._A):
             return Report()

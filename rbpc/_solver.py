@@ -1,12 +1,13 @@
 """Certified solutions of an affine system."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from rbpc._affine import AffineSystem
 from rbpc._basis import Basis
@@ -15,6 +16,8 @@ from rbpc._petsc import Array, PETSc, destroy
 
 _CERTIFIED = PETSc.Log.Event("RBCertified")
 _BATCH = 16
+
+_Judgement = tuple[Literal["passes", "fails", "unsure"], float]
 
 
 @dataclass(frozen=True)
@@ -106,47 +109,47 @@ class Solver:
         """The solution for arrays of one row."""
         block = self._model.block
         with _CERTIFIED:
-            a, residuals, certain, hopeless = self._certify(mus, theta, phi)
+            a, [(verdict, residual)] = self._certify(mus, theta, phi)
             if out is None:
                 block.comm.collect_garbage()
                 x = block.as_vec(block.combine(a[0]))
             else:
                 with (x := out) as local:
                     block.combine(a[0], out=local)
-        if certain[0]:
-            return self._result(x, 0, residuals[0])
+        if verdict == "passes":
+            return self._result(x, 0, residual)
         point = Point(mus[0], theta[0], phi[0], a[0])
-        if not hopeless[0] and (residual := self._true_residual(point, x)) <= self._rtol:
+        if verdict == "unsure" and (residual := self._true_residual(point, x)) <= self._rtol:
             return self._result(x, 0, residual)
         learn = self._learn and len(block) < self._max_size
-        return self._result(
-            x, *(self._iterative.learn if learn else self._iterative.solve)(point, x)
-        )
+        finish = self._iterative.learn if learn else self._iterative.solve
+        return self._result(x, *finish(point, x))
 
     def _solve_batch(self, mus: Array, theta: Array, phi: Array) -> Iterator[Result]:
         block = self._model.block
         with _CERTIFIED:
             block.comm.collect_garbage()
-            a, residuals, certain, _ = self._certify(mus, theta, phi)
-            solutions = iter(block.combine(a[certain]))
-        for m in range(len(mus)):
-            if certain[m]:
-                yield self._result(block.as_vec(next(solutions)), 0, residuals[m])
+            a, judgements = self._certify(mus, theta, phi)
+            solutions = iter(block.combine(a[[verdict == "passes" for verdict, _ in judgements]]))
+        for m, (verdict, residual) in enumerate(judgements):
+            if verdict == "passes":
+                yield self._result(block.as_vec(next(solutions)), 0, residual)
             else:
                 yield self._solve(mus[m : m + 1], theta[m : m + 1], phi[m : m + 1], None)
 
-    def _certify(
-        self, mus: Array, theta: Array, phi: Array
-    ) -> tuple[Array, Array, NDArray[np.bool_], NDArray[np.bool_]]:
-        """The Galerkin coefficients and residuals; which surely meet rtol, and which surely not."""
-        model, rtol = self._model, self._rtol
+    def _certify(self, mus: Array, theta: Array, phi: Array) -> tuple[Array, list[_Judgement]]:
+        """The Galerkin coefficients, and what the reduced residual says of each solution."""
+        model = self._model
         model.update()
         a = model.solve(mus, theta, phi)
-        norms, rounding = model.residuals(theta, phi, a)
+        norms, roundings = model.residuals(theta, phi, a)
+        return a, model.block.comm.agree([*map(self._judge, norms.tolist(), roundings.tolist())])
+
+    def _judge(self, norm: float, rounding: float) -> _Judgement:
         # A real product would show the rounding errors too, and must decide where they matter.
-        certain = (norms + 4 * rounding <= rtol) & (rounding <= rtol / 100) & model.exact
-        hopeless = norms - 4 * rounding > 1.2 * rtol
-        return a, *model.block.comm.agree((np.hypot(norms, rounding / 2), certain, hopeless))
+        if self._model.exact and rounding <= self._rtol / 100 and norm + 4 * rounding <= self._rtol:
+            return "passes", math.hypot(norm, rounding / 2)
+        return "fails" if norm - 4 * rounding > 1.2 * self._rtol else "unsure", norm
 
     def _true_residual(self, point: Point, x: PETSc.Vec) -> float:
         """By one product with each term, which is cheaper than forming A(μ)."""

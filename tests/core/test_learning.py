@@ -52,7 +52,7 @@ def test_a_learned_solve_is_one_product_and_no_smoother(case1, text):
         with counting("MatMult") as products, counting("MatSOR") as sweeps:
             ksp.solve(b, x)
         assert (ksp.its, products, sweeps) == (0, [1], [0])
-        assert Comm.reductions - before <= 8
+        assert Comm.reductions - before <= 9
         assert true_residual(A, b, x) <= 1e-8
 
 
@@ -92,6 +92,16 @@ def test_a_change_in_one_row_is_found_though_sampled_rows_miss_it(case1):
         A.setDiagonal(base.getDiagonal() + float(strength) * spike)
         steps.append(solve(ksp, A, b))
     assert steps[-8:] == [0] * 8
+
+
+@parallel
+def test_a_change_in_one_entry_of_the_load_is_found():
+    system = rbpc.gallery.case1(20)
+    A, b, ksp = system.matrix([0.5]), system.rhs([0]), make_ksp(LEARN)
+    spike = to_vec(np.arange(21**3) == 21**3 // 2, b.getLocalSize())
+    steps = [solve(ksp, A, b + strength * spike) for strength in (0, 0, 0, 1, 2, 3, 4, 5, 6, 7)]
+    assert steps[3] > 0
+    assert steps[-3:] == [0] * 3
 
 
 @parallel
