@@ -102,8 +102,8 @@ class ByAssembly:
             destroy(b)
 
     def destroy(self) -> None:
-        """Free the matrix and the preconditioner."""
-        destroy(self._ksp, self._A)
+        """Free the matrices and the preconditioner."""
+        destroy(self._ksp, self._A, self._tensor.petscmat)
 
     def _iterate(self, mu: Array, b: PETSc.Vec, g: Array, x: PETSc.Vec) -> Result:
         ksp, rows, rtol = self._ksp, self._dirichlet.rows, self._settings.rtol

@@ -97,6 +97,7 @@ class AssembledTerms:
         image = product(problem, tensor.petscmat, x)
 
         matrices = dict(split.matrices(tensor))
+        destroy(tensor.petscmat)
         for monomial in [m for m, A in matrices.items() if A.norm(PETSc.NormType.INFINITY) == 0]:
             destroy(matrices.pop(monomial))
         if not matrices:
