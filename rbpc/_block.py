@@ -36,6 +36,25 @@ class Block:
         """Wᵀv on the first ``size`` vectors, for a v or for each row of a stack. Collective."""
         return self.comm.sum(local @ self.rows[:size].T)
 
+    def project(self, A: PETSc.Mat, start: int, stop: int, size: int) -> Array:
+        """Wᵀ·A·w on the first ``size`` vectors: a row for each w in start:stop. Collective."""
+        rows = self.rows[start:stop]
+        if len(rows) >= 4 and A.getType() in ("seqaij", "mpiaij"):
+            # One reading of A then serves four vectors.
+            shape = (self.sizes, (None, len(rows)))
+            vectors = PETSc.Mat().createDense(shape, array=rows.T, comm=self.comm.petsc)
+            vectors.assemble()
+            product = A.matMult(vectors)
+            dots = self.dots(product.getDenseArray().T, size)
+            destroy(product, vectors)
+            return dots
+        images = np.empty_like(rows)
+        for row, image in zip(rows, images, strict=True):
+            w, product = self.as_vec(row), self.as_vec(image)
+            A.mult(w, product)
+            destroy(w, product)
+        return self.dots(images, size)
+
     def combine(self, coefficients: Array, out: Array | None = None) -> Array:
         """This rank's part of W·a, for a vector a or for each row of a stack."""
         return np.dot(coefficients, self.rows[: coefficients.shape[-1]], out=out)

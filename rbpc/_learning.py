@@ -18,9 +18,11 @@ from rbpc._sketch import Sketcher, is_symmetric
 _PROJECT = PETSc.Log.Event("RBProject")
 _LEARN = PETSc.Log.Event("RBLearn")
 
-# The solutions that decide what a full basis keeps, and the weight of each relative to the next.
+# The solutions that decide what a full basis keeps, the weight of each relative to the next, and
+# the share that is kept.
 _REMEMBERED = 256
 _FADING = 0.9
+_KEPT = 0.75
 
 _shared: dict[str, "Learner"] = {}
 
@@ -116,7 +118,7 @@ class Learner:
         """Add this rank's part of a solution; whether it was new. A full basis makes room."""
         with _LEARN:
             if len(self.block) >= max_size:
-                self._compress(3 * max_size // 4)
+                self._compress(int(_KEPT * max_size))
             size = len(self.block)
             self._remember(self.basis._add(snapshot, A.getNullSpace()))
             self.budget.spend(vectors=5 * size, calls=2)
@@ -130,7 +132,9 @@ class Learner:
 
     def _charge_projection(self, products_before: int) -> None:
         products = self._projector.products - products_before
-        self.budget.spend(products, vectors=min(products, 1 + products / 8) * len(self.block))
+        # Several columns at once are cheaper, in the products and in the passes over W.
+        batched = min(products, 2 + products / 2)
+        self.budget.spend(batched, vectors=min(products, 1 + products / 8) * len(self.block))
 
     def _remember(self, coefficients: Array) -> None:
         if self._epoch != self.block.epoch:

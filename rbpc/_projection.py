@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbpc._block import Block
-from rbpc._petsc import Array, PETSc, destroy, has_entries, version_of
+from rbpc._petsc import Array, PETSc, has_entries, version_of
 from rbpc._sketch import Sketcher
 from rbpc._span import ROUNDING, Span, tolerance_for
 
@@ -23,6 +23,7 @@ _COLUMNS_AT_ONCE = 8
 # correction then make up for. Those cost about as much as this many columns.
 _ROUGH = 1e-4
 _WORTH_ROUGHNESS = 8
+_FEW_TERMS = 16
 
 
 @dataclass(frozen=True)
@@ -127,8 +128,8 @@ class Projector:
         usable = [r for r in self._references if symmetric or len(r.projection) == size]
         known, error = self._recognise(sketch, usable, tolerance)
         if rough and size - len(known) > _WORTH_ROUGHNESS:
-            # Where the references span the matrix, an exact projection will serve again.
-            flawless = [replace(r, error=ROUNDING) for r in usable]
+            # Where a few references span the matrix, an exact projection will serve again.
+            flawless = [replace(r, error=ROUNDING) for r in usable[:_FEW_TERMS]]
             if len(self._recognise(sketch, flawless, tolerance)[0]) == 0:
                 roughly = self._recognise(sketch, usable, _ROUGH)
                 if len(roughly[0]) - len(known) > _WORTH_ROUGHNESS:
@@ -136,11 +137,12 @@ class Projector:
         if len(known) == size:
             return known, error
 
+        self.products += size - len(known)
         projection = np.empty((size, size))
         projection[: len(known), : len(known)] = known
         for start in range(len(known), size, _COLUMNS_AT_ONCE):
             stop = min(start + _COLUMNS_AT_ONCE, size)
-            columns = self._block.dots(self._images(A, start, stop), stop if symmetric else size)
+            columns = self._block.project(A, start, stop, stop if symmetric else size)
             projection[: columns.shape[1], start:stop] = columns.T
             if symmetric:
                 projection[start:stop, :stop] = columns
@@ -151,15 +153,6 @@ class Projector:
             self._references = [new, *self._references[: _MAX_REFERENCES - 1]]
             self._quick = None
         return projection, error
-
-    def _images(self, A: PETSc.Mat, start: int, stop: int) -> Array:
-        images = np.empty((stop - start, self._block.sizes[0]))
-        for row, image in zip(self._block.rows[start:stop], images, strict=True):
-            w, product = self._block.as_vec(row), self._block.as_vec(image)
-            A.mult(w, product)
-            destroy(w, product)
-        self.products += stop - start
-        return images
 
     def _recognise(
         self, sketch: Array, references: list[_Reference], tolerance: float

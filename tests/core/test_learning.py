@@ -121,9 +121,9 @@ def test_two_parameters_that_are_not_affine_cost_far_fewer_than_n_products():
         A, b = rbpc.gallery.diffusion(
             12, lambda x, y, z, s=s, t=t: np.exp(2 * s * x + t * y), lambda x, y, z: 1
         )
-        with counting("MatMult") as count:
+        with counting("MatMult") as count, counting("MatMatMultNum") as batches:
             steps.append(solve(ksp, A, b))
-        products += count
+        products.append(count[0] + 8 * batches[0])
     assert len(context_of(ksp).basis) > 30
     assert np.median(steps[-20:]) == 0
     assert np.median(products[-20:]) < 10
