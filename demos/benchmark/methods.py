@@ -112,8 +112,13 @@ LEARNING = Method("rbpc under CG", _CG | _TWO, stock=False)
 WITH_ICC = LEARNING.smoothed("ICC", _ICC)
 WITH_SOR = LEARNING.smoothed("SOR", {"pc_type": "sor"})
 WITH_GAMG = LEARNING.smoothed("tuned GAMG", _GAMG)
-SMOOTHERS = [LEARNING, LEARNING.smoothed("SOR with ω = 1.8", _SOR), WITH_GAMG]
-BOUNDED = WITH_ICC.but("N ≤ 20", pc_rb_max_size=20)
+SMOOTHERS = [LEARNING, WITH_ICC, WITH_GAMG]
+# By name: a smoother alone, and rbpc with just that smoother.
+PAIRS = {
+    "SOR": (SOR, WITH_SOR),
+    "ICC": (ICC, WITH_ICC),
+    "SOR with ω = 1.8": (OVERRELAXED, LEARNING.smoothed("SOR with ω = 1.8", _SOR)),
+}
 RENEWED = replace(LEARNING, name="rbpc, a new KSP for each solve", solver="solvers.Renewed")
 
 CERTIFIED = Method("rbpc.Solver, learning", solver="solvers.Certified", stock=False)
@@ -134,6 +139,11 @@ FIREDRAKE = [
     for method in (GAMG, TUNED_GAMG.but("interpolation kept", pc_gamg_reuse_interpolation=True))
 ]
 PARAMETRIC = Method("rbpc ParametricSolver", solver="forms.Parametric", stock=False)
+
+
+def bounded(method: Method) -> Method:
+    """For time stepping: from the last solution, on at most 20 vectors."""
+    return method.but("N ≤ 20", pc_rb_max_size=20).warm()
 
 
 def rbcg(size: int, indicator: str) -> Method:

@@ -79,13 +79,15 @@ def public(scale: Scale) -> list[Run]:
 def random(scale: Scale) -> list[Run]:
     """Random right-hand sides"""
     job = Job("random", scale.half, 2 * scale.solves, further=0)
-    return job.together(m.ICC, m.ICC.kept(), m.WITH_ICC)
+    return job.together(*m.PAIRS["SOR"], *m.PAIRS["ICC"], m.LEARNING)
 
 
 def heat(scale: Scale) -> list[Run]:
     """Time stepping with a changing coefficient"""
     job = Job("heat", scale.half, 5 * scale.solves, further=0)
-    return job.together(m.ICC.warm(), m.ICC.kept().warm(), m.BOUNDED.warm(), m.BOUNDED)
+    pairs = [(alone.warm(), m.bounded(ours)) for alone, ours in m.PAIRS.values()]
+    runs = job.together(*(method for pair in pairs for method in pair), m.bounded(m.LEARNING))
+    return runs + replace(job, cells=scale.cells).together(*pairs[-1])
 
 
 def steps(scale: Scale) -> list[Run]:

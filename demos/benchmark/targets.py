@@ -103,21 +103,28 @@ def _public(runs: list[Run]) -> Iterator[Target]:
     yield Target(
         "Public thermal block, untrained μ: worst residual over 1e-8", worst / 1e-8, "≤", 1
     )
-    for name, ours, alone in (("SOR", m.WITH_SOR, m.SOR), ("ICC", m.WITH_ICC, m.ICC)):
-        a, b = (_pick(runs, method, problem="fracture").steps for method in (ours, alone))
+    for name in ("SOR", "ICC"):
+        b, a = (_pick(runs, method, problem="fracture").steps for method in m.PAIRS[name])
         yield Target(
             f"Fracture: per cent fewer steps than {name} alone", 100 * (1 - a / b), "≥", 15
         )
 
 
 def _random(runs: list[Run]) -> Iterator[Target]:
-    ratio = _pick(runs, m.WITH_ICC).total / (fastest_stock(runs) or _ABSENT).total
-    yield Target("Random right-hand sides: time over the smoother's alone", ratio, "≤", 1.1)
+    for name in ("SOR", "ICC"):
+        alone, ours = (_pick(runs, method).total for method in m.PAIRS[name])
+        yield Target(f"Random right-hand sides: time over {name}'s alone", ours / alone, "≤", 1.1)
 
 
 def _heat(runs: list[Run]) -> Iterator[Target]:
-    ratio = (fastest_stock(runs) or _ABSENT).total / _pick(runs, m.BOUNDED.warm()).total
-    yield Target("Heat, N ≤ 20: speed-up on the smoother from the last solution", ratio, "≥", 3)
+    tried = {(run.cells, run.method) for run in runs}
+    for cells in sorted({run.cells for run in runs}):
+        for name, (alone, ours) in m.PAIRS.items():
+            if (cells, alone.warm().name) in tried:
+                a, b = (
+                    _pick(runs, one, cells=cells).total for one in (alone.warm(), m.bounded(ours))
+                )
+                yield Target(f"Heat on {cells}³, N ≤ 20: speed-up on {name} alone", a / b, "≥", 3)
 
 
 def _steps(runs: list[Run]) -> Iterator[Target]:
