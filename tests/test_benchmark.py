@@ -103,7 +103,7 @@ def test_break_even_is_the_last_crossing():
     [({"set_up": 0.5}, "met"), ({"set_up": 2}, "**missed**"), ({"failure": "no"}, "**no valid")],
 )
 def test_a_target_follows_the_runs(facts, verdict):
-    runs = [made_up(m.ICC, [10]), made_up(m.WITH_ICC, [10], **facts)]
+    runs = [made_up(m.SOR, [10]), made_up(m.WITH_SOR, [10], **facts)]
     assert f"| {verdict}" in targets.render({"random": runs}).splitlines()[2]
 
 
