@@ -1,0 +1,89 @@
+"""The ``rbpc`` command line."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from rbpc import __version__
+
+_REPLAY = """\
+Will rbpc help your code? Solve a recorded sequence of systems with rbpc and with
+PETSc's own solvers, and compare. Also runs under mpiexec."""
+
+_EXAMPLES = """\
+PETSc options are passed through, for example:
+  -ksp_rtol 1e-10       the true relative residual to reach (default: 1e-8)
+  -pc_type asm          add your present solver to the comparison
+  -pc_rb_max_size 200   tune rbpc
+
+to record the sequence of any PETSc program, and replay it:
+  ./app -ksp_view_mat binary:A.bin -ksp_view_rhs binary:b.bin
+  rbpc replay --matrices A.bin --rhs b.bin
+
+to replay Matrix Market files, plain or gzipped:
+  rbpc replay --matrices A_*.mtx --rhs b_*.mtx"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    own, petsc_options = _split(sys.argv[1:] if argv is None else argv)
+    arguments = _parser().parse_args(own)
+
+    # PETSc reads its options when it is first imported, so the order here matters.
+    try:
+        import petsc4py
+
+        petsc4py.init(["rbpc", *petsc_options])
+        from rbpc._replay.command import replay
+    except ImportError as error:
+        print(
+            f"rbpc: {error}. It needs petsc4py 3.18 or newer, and Debian's needs PETSC_DIR set.",
+            file=sys.stderr,
+        )
+        return 2
+    try:
+        return replay(arguments.matrices, arguments.rhs, arguments.json, arguments.plot)
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("rbpc", description="A reduced-basis preconditioner for PETSc")
+    parser.add_argument("--version", action="version", version=f"rbpc {__version__}")
+    replay = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
+        "replay",
+        help="compare rbpc with PETSc's solvers on your own systems",
+        description=_REPLAY,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    for flag, meaning in [
+        ("--matrices", "PETSc binary or Matrix Market files, taken in natural order"),
+        ("--rhs", "the right-hand sides: one for each matrix, one for all, or many for one"),
+    ]:
+        replay.add_argument(
+            flag, nargs="+", action="extend", required=True, metavar="FILE", help=meaning
+        )
+    replay.add_argument("--json", action="store_true", help="print JSON, and the table to stderr")
+    replay.add_argument("--plot", type=Path, metavar="FILE", help="draw time and iterations")
+    return parser
+
+
+def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Our arguments and PETSc's: an option of PETSc has one dash, and at most one value."""
+    own: list[str] = []
+    petsc: list[str] = []
+    takes_value = False
+    for word in words:
+        is_option = word != "-h" and bool(re.match("-[A-Za-z]", word))
+        is_value = takes_value and not re.match("--|-h$", word)
+        (petsc if is_option or is_value else own).append(word)
+        takes_value = is_option
+    return own, petsc
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,94 @@
+"""The course of ``rbpc replay``, from its arguments to its exit status."""
+
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import TextIO
+
+from rbpc._comm import Comm
+from rbpc._options import Options
+from rbpc._petsc import PETSc, require_real_doubles
+from rbpc._replay import plot, report
+from rbpc._replay.candidates import Field, Settings
+from rbpc._replay.race import cause_of, race, vet
+from rbpc._replay.recording import Recording
+from rbpc._replay.verdict import Verdict
+
+_SOLVER_PREFIXES = ("ksp_", "pc_", "sub_", "mg_")
+
+# Held until the end: freeing a communicator is collective, and an error that only some ranks
+# met would have them drop it at different times.
+_WORLD = Comm()
+
+
+def replay(matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Path | None) -> int:
+    """Returns 0 after a verdict, 1 if no solver succeeded, and 2 for bad input. Collective."""
+    try:
+        return _replay(_WORLD, matrices, rhs, json, picture)
+    except (ValueError, OSError, PETSc.Error) as error:
+        _say(_WORLD, f"rbpc replay: {cause_of(error)}", sys.stderr)
+        return 2
+
+
+def _replay(
+    comm: Comm, matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Path | None
+) -> int:
+    require_real_doubles()
+    Options().updated("")
+    given, table = _take_solver_options(), sys.stderr if json else sys.stdout
+    rtol = _tolerance(given.get("ksp_rtol", "1e-8"))
+    with comm.together():
+        if picture and comm.rank == 0:
+            plot.require_drawable(picture)
+
+    block_size = PETSc.Options().getInt("mat_block_size", 0)
+    with closing(Recording(comm, matrices, rhs, block_size)) as recording:
+        field = Field(recording, given)
+        for candidate in [*field.stock()[:1], *field.rbpc()[:1], *field.yours()]:
+            vet(comm, candidate)
+        _say(comm, report.heading(recording, field.method, rtol), table)
+        runs = []
+        for run in race(recording, field):
+            runs.append(run)
+            _say(comm, report.row(run), table)
+
+    verdict = Verdict.of(runs)
+    _say(comm, "\n" + report.conclusion(verdict), table)
+    if json:
+        _say(comm, report.as_json(recording, rtol, runs, verdict), sys.stdout)
+    with comm.together():
+        if picture and comm.rank == 0:
+            plot.draw(picture, runs, verdict)
+    return 0 if verdict.rbpc or verdict.stock else 1
+
+
+def _take_solver_options() -> Settings:
+    """Move the user's solver options out of PETSc's database, to lend them to each candidate."""
+    database = PETSc.Options()
+    keys = [key for key in database.getAll() if key.startswith(_SOLVER_PREFIXES)]
+    given = {key: database.getString(key, "") or "" for key in keys}
+    for key in keys:
+        database.delValue(key)
+    if "pc_rb_share" in given or {"pc_rb_load", "pc_rb_save"} <= given.keys():
+        raise ValueError(
+            "with -pc_rb_share, or both -pc_rb_load and -pc_rb_save, one run could learn from "
+            "another; leave it out"
+        )
+    return given
+
+
+def _tolerance(text: str) -> float:
+    try:
+        rtol = float(text)
+    except ValueError:
+        rtol = math.nan
+    if not 0 < rtol < 1:
+        raise ValueError(f"-ksp_rtol must be a number between 0 and 1; got {text!r}")
+    return rtol
+
+
+def _say(comm: Comm, text: str, stream: TextIO) -> None:
+    if comm.rank == 0:
+        print(text, file=stream, flush=True)
