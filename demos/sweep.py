@@ -1,6 +1,6 @@
 """Sweep 100 parameters of a 3-D diffusion problem with GAMG, and with rbpc in two ways.
 
-python demos/sweep.py [-cells 40] [-plot results/demo.png]      (mpiexec works too)
+python demos/sweep.py [-cells 32] [-plot results/demo.png]      (mpiexec works too)
 """
 
 import sys
@@ -33,8 +33,10 @@ def make_ksp(pc_type: str) -> PETSc.KSP:
 
 
 def gamg(system: rbpc.AffineSystem) -> Solve:
-    """One KSP for the sweep, as most programs have it. PETSc updates the hierarchy."""
+    """One KSP for the sweep. GAMG keeps its interpolation, and updates the rest."""
     ksp, x = make_ksp("gamg"), system.vectors[0].duplicate()
+    options["pc_gamg_reuse_interpolation"] = True
+    ksp.pc.setFromOptions()
 
     def solve(mu: np.ndarray, A: PETSc.Mat, b: PETSc.Vec) -> tuple[PETSc.Vec, int]:
         ksp.setOperators(A)
@@ -100,7 +102,7 @@ def plot(times: dict[str, np.ndarray], path: Path) -> None:
 
 
 options, first_rank = PETSc.Options(), PETSc.COMM_WORLD.rank == 0
-system = rbpc.gallery.case1(options.getInt("cells", 40))
+system = rbpc.gallery.case1(options.getInt("cells", 32))
 unknowns = system.vectors[0].getSize()
 training = rbpc.sample([(0, 1)], 200)
 sweep = np.random.default_rng(1).uniform(0, 1, (100, 1))

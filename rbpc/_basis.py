@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rbpc import _storage
 from rbpc._block import Block
 from rbpc._comm import Comm
 from rbpc._petsc import Array, PETSc, require_real_doubles
@@ -74,9 +75,7 @@ class Basis:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the vectors and samples to one file, atomically. Collective."""
-        from rbpc import _storage
-
-        block = Block(Comm(), (0, 0)) if self._block is None else self._block
+        block = Block(Comm(PETSc.COMM_SELF), (0, 0)) if self._block is None else self._block
         _storage.save(path, block, self.samples)
 
     @classmethod
@@ -85,8 +84,6 @@ class Basis:
 
         ``comm`` is a PETSc or mpi4py communicator, by default the world.
         """
-        from rbpc import _storage
-
         return cls._from_block(*_storage.load(path, Comm(comm)))
 
     @classmethod

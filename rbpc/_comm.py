@@ -1,5 +1,6 @@
 """All communication of rbpc's own. Every method is collective, and free on one rank."""
 
+import ctypes
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from rbpc._petsc import Array, PETSc
 
 T = TypeVar("T")
+_twins: dict[int, PETSc.Comm] = {}
 _KEEPS_SERIAL_GARBAGE = PETSc.Sys.getVersion() < (3, 22)
 
 
@@ -22,8 +24,7 @@ class Comm:
     """Collective calls so far by all instances, also those that one rank lets us skip."""
 
     def __init__(self, comm: Any = None) -> None:
-        # A counted reference: a basis may outlive every PETSc object on its communicator.
-        self.petsc = PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm).duplicate()
+        self.petsc = _pinned(PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm))
         self.rank: int = self.petsc.getRank()
         self.size: int = self.petsc.getSize()
         self._mpi = self.petsc.tompi4py() if self.size > 1 else None
@@ -109,6 +110,19 @@ class Comm:
         total = np.empty_like(local)
         self._mpi.Allreduce(local, total, getattr(MPI, operation))
         return total
+
+
+def _pinned(comm: PETSc.Comm) -> PETSc.Comm:
+    """PETSc's private twin of a communicator, which is then never freed.
+
+    A basis may outlive every PETSc object on it. And freeing it is collective, which is no job
+    for Python's garbage collector.
+    """
+    twin = comm.duplicate()
+    if twin.fortran not in _twins:
+        _twins[twin.fortran] = twin
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(twin))  # Not at the interpreter's exit either.
+    return _twins[twin.fortran]
 
 
 def _portable(error: Exception) -> Exception:

@@ -2,7 +2,7 @@
 
 import math
 
-from rbpc import _options, _shutdown
+from rbpc import _options, _shutdown, _storage
 from rbpc._basis import Basis
 from rbpc._comm import Comm
 from rbpc._ksp import Host, Loan
@@ -81,8 +81,8 @@ class RBIPC:
             smoother = Smoother(comm, prefix + SMOOTHER_PREFIX, options.cycle == "post", pc.getDM())
         self._drop_smoother()
         self._smoother_settings = smoother.settings
-        if options.load and options.load != self._options.load:
-            self._given, self._learner = Basis.load(options.load, pc.comm), None
+        if options.load != self._options.load:
+            self._given = self._learner = None
         self._options, self._smoother = options, smoother
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -137,7 +137,9 @@ class RBIPC:
         self._smoother = self._solve = None
 
     def _learns(self) -> bool:
-        return self._given is None if self._options.learn is None else self._options.learn
+        if self._options.learn is None:
+            return self._given is None and not self._options.load
+        return self._options.learn
 
     def _parts(self, pc: PETSc.PC) -> tuple[Learner, Smoother]:
         """The learner and the smoother, both fit for the PC's present matrices."""
@@ -150,11 +152,16 @@ class RBIPC:
                 self._smoother.discard()
             learner = Learner.shared(name, Comm(pc.comm), P) if name else None
             if learner is None:
-                learner = Learner(Basis() if self._given is None else self._given, P)
+                learner = Learner(self._first_basis(P), P)
                 if name:
                     learner.publish(name)
             self._learner = learner
         return learner, self._smoother
+
+    def _first_basis(self, P: PETSc.Mat) -> Basis:
+        if path := self._options.load:
+            return Basis._from_block(*_storage.load(path, Comm(P.comm), P.getSize()[0]))
+        return Basis() if self._given is None else self._given
 
     def _prepare(self, pc: PETSc.PC, host: Host) -> Solve:
         learner, smoother = self._parts(pc)

@@ -77,12 +77,19 @@ def save(path: str | PathLike[str], block: Block, samples: Array) -> None:
         raise
 
 
-def load(path: str | PathLike[str], comm: Comm) -> tuple[Block, Array]:
-    """The vectors, split as PETSc splits them by default, and the samples. Collective."""
+def load(path: str | PathLike[str], comm: Comm, length: int | None = None) -> tuple[Block, Array]:
+    """The vectors, split as PETSc splits them by default, and the samples. Collective.
+
+    With ``length``, vectors of any other are refused.
+    """
     with ExitStack() as stack:
         with _reporting(comm, "load", path):
             file = stack.enter_context(open(path, "rb"))
             layout = _read_layout(file)
+            if layout.vectors and length not in (None, layout.length):
+                raise ValueError(
+                    f"its vectors have length {layout.length} but the matrix has {length} rows"
+                )
             # A pass of its own, so that nothing large is allocated for a corrupt file.
             share = _share(layout.checksum_at, comm)
             part = sum(

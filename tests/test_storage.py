@@ -232,3 +232,13 @@ def test_a_foreign_basis_costs_iterations_but_not_accuracy(path, change):
         A = to_mat(to_sparse(system.matrix(mu))[order][:, order].sorted_indices())
         b = to_vec(to_array(system.rhs(mu))[order])
     assert solve(make_ksp(f"-ksp_type cg {RBPC} -pc_rb_load {path}"), A, b) > 3
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_option_refuses_a_file_of_another_length_by_name(path):
+    random_basis().save(path)
+    system = rbpc.gallery.case1(3)
+    with pytest.raises(Exception) as caught:
+        sweep(make_ksp(f"{CG} {RBPC} -pc_rb_load {path}"), system, [[0.5]])
+    message = str(caught.value) + str(caught.value.__cause__)
+    assert f"{path}: its vectors have length 50 but the matrix has 64 rows" in message

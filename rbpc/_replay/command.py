@@ -18,17 +18,14 @@ from rbpc._replay.verdict import Verdict
 
 _SOLVER_PREFIXES = ("ksp_", "pc_", "sub_", "mg_")
 
-# Held until the end: freeing a communicator is collective, and an error that only some ranks
-# met would have them drop it at different times.
-_WORLD = Comm()
-
 
 def replay(matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Path | None) -> int:
     """Returns 0 after a verdict, 1 if no solver succeeded, and 2 for bad input. Collective."""
+    comm = Comm()
     try:
-        return _replay(_WORLD, matrices, rhs, json, picture)
+        return _replay(comm, matrices, rhs, json, picture)
     except (ValueError, OSError, PETSc.Error) as error:
-        _say(_WORLD, f"rbpc replay: {cause_of(error)}", sys.stderr)
+        _say(comm, f"rbpc replay: {cause_of(error)}", sys.stderr)
         return 2
 
 

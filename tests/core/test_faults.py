@@ -1,10 +1,24 @@
 """Bad input to the preconditioner, and solves that fail."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
 from petsc4py import PETSc
-from support import CG, RBPC, chain, context_of, make_ksp, solve, sweep, to_mat, to_vec, uniform
+from support import (
+    CG,
+    RBPC,
+    chain,
+    context_of,
+    make_ksp,
+    run,
+    solve,
+    sweep,
+    to_mat,
+    to_vec,
+    uniform,
+)
 
 import rbpc
 from rbpc import _petsc
@@ -145,3 +159,24 @@ def test_a_complex_build_is_refused(monkeypatch):
     monkeypatch.setattr(_petsc.PETSc, "ScalarType", np.complex128)
     with pytest.raises(TypeError, match=r"real double precision only.*complex128"):
         rbpc.Basis()
+
+
+ONE_RANK_RAISES = """
+from rbpc._comm import Comm
+
+def work():
+    comm = Comm()
+    try:
+        with comm.together():
+            if comm.rank == 1:
+                raise KeyError("only here")
+    except KeyError:
+        print("caught", flush=True)
+
+work()
+"""
+
+
+def test_an_error_on_one_rank_reaches_all_and_the_job_ends():
+    process = run([sys.executable, "-c", ONE_RANK_RAISES], ranks=2, timeout=60)
+    assert (process.returncode, process.stdout.count("caught")) == (0, 2)
