@@ -23,8 +23,10 @@ class AffineSystem:
         vectors: The Vecs f_r.
         phi: Maps μ to one number for each vector.
 
-    The terms are not copied. Construction and every method are collective, and each rank passes
-    the same μ.
+    The terms are not copied. Change them only through PETSc, which includes ``vec.array``: after
+    a write through an array that you have kept, call the term's ``stateIncrease``.
+
+    Construction and every method are collective, and each rank passes the same μ.
     """
 
     def __init__(
@@ -109,9 +111,12 @@ class AffineSystem:
             if any(out.handle == term.handle for term in self.vectors):
                 raise ValueError("out is one of the system's own terms, which would be lost")
 
-    def _versions(self) -> list[int]:
+    def _versions(self) -> list[object]:
         """Changes when a term is changed in place. Not collective."""
-        return [term.stateGet() for term in (*self.matrices, *self.vectors)]
+        # PETSc does not see a write through an array that the user has kept. A sample may.
+        stride = self._sizes[0] // 61 | 1
+        samples = [term.array_r[::stride].tobytes() for term in self.vectors]
+        return [*samples, *(term.stateGet() for term in (*self.matrices, *self.vectors))]
 
     @property
     def _pattern(self) -> tuple[PETSc.Mat, list[int]]:

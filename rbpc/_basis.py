@@ -97,9 +97,11 @@ class Basis:
         block = self._block
         if block is not None and block.fits(comm, sizes):
             return self, block
-        if block is None or len(block) == 0:
+        if block is None:
             self._block = Block(comm, sizes)
             return self, self._block
+        if len(block) == 0:
+            return Basis()._laid_out(comm, sizes)
         if block.sizes[1] != sizes[1]:
             raise ValueError(
                 f"the basis vectors have length {block.sizes[1]} but the matrix has {sizes[1]} "

@@ -20,6 +20,7 @@ class Coarse:
     """The Galerkin problem A_N = WᵀAW, factorised on every rank."""
 
     block: Block
+    size: int
     solve: Callable[[Array, bool], Array]
     """Applies the inverse of A_N's leading block that fits the argument, or of its transpose."""
 
@@ -31,7 +32,7 @@ class Coarse:
         solve = (_cholesky if symmetric else _lu)(matrix) if math.isfinite(matrix.sum()) else None
         if block.comm.any(solve is None) or solve is None:
             return None
-        return cls(block, solve)
+        return cls(block, len(block), solve)
 
     def coefficients(self, r: PETSc.Vec, size: int, transpose: bool = False) -> Array:
         """A_N⁻¹·Wᵀ·r, on the first ``size`` vectors. Collective."""
@@ -99,7 +100,7 @@ class Cycle:
     @property
     def size(self) -> int:
         """The number of basis vectors in use."""
-        available = 0 if self._coarse is None else len(self._coarse.block)
+        available = 0 if self._coarse is None else self._coarse.size
         return min(self._adaptive.size, available) if self._adaptive else available
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
@@ -110,7 +111,7 @@ class Cycle:
             return
         if self._adaptive:
             previous, self._last_norm = self._last_norm, r.norm()
-            self._adaptive.observe(previous, self._last_norm, len(coarse.block))
+            self._adaptive.observe(previous, self._last_norm, coarse.size)
 
         def correct(r: PETSc.Vec, z: PETSc.Vec) -> None:
             a = coarse.coefficients(r, self.size, transpose)

@@ -56,21 +56,23 @@ class Guess:
         norms = np.sqrt(self._block.comm.sum([v @ v for v in vectors]))
         return bool((norms[:2] <= np.maximum(rtol * norms[2:], atol)).all())
 
-    def residuals(self, b: PETSc.Vec) -> tuple[float, float]:
-        """The norms of b − A·x₀ and of b − A·(x₀ + W·a)."""
+    def residuals(self, A: PETSc.Mat, b: PETSc.Vec) -> tuple[float, float]:
+        """The norms of b − A·x₀ and of b − A·(x₀ + W·a), for the system that was solved."""
         before = b.norm() if self._start is None else self._start_residual
         if before is None:
-            before = self._residual(b, np.zeros(0))
-        return before, before if self.coefficients is None else self._residual(b, self.coefficients)
+            before = self._residual(A, b, np.zeros(0))
+        return before, before if self.coefficients is None else self._residual(
+            A, b, self.coefficients
+        )
 
     def step_to(self, x: PETSc.Vec) -> Array:
         """This rank's part of x − x₀, which is what a basis would have had to supply."""
         local: Array = x.array_r
         return local if self._start is None else local - self._start
 
-    def _residual(self, b: PETSc.Vec, a: Array) -> float:
+    def _residual(self, A: PETSc.Mat, b: PETSc.Vec, a: Array) -> float:
         self._write(x := b.duplicate(), a)
-        norm = residual_norm(self._A, b, x)
+        norm = residual_norm(A, b, x)
         destroy(x)
         return norm
 

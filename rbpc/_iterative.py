@@ -77,7 +77,7 @@ class IterativeSolver:
         self._system, self._rtol, self._method = system, rtol, method
         self._max_iterations = require_count("max_iterations", max_iterations)
         self._A: PETSc.Mat | None = None
-        self._versions: list[int] = []
+        self._versions: list[object] = []
         with defaults(prefix, _checked(options or {})):
             self.options = Options().updated(prefix)
             gamma = self.options.adaptive_gamma

@@ -51,6 +51,16 @@ class Host:
         return self.method in _NEED_SYMMETRY
 
     @property
+    def allows_asymmetry(self) -> bool:
+        """Whether it iterates, and on any matrix."""
+        return self.method not in (*_NEED_SYMMETRY, "fcg", "pipefcg", "preonly")
+
+    @property
+    def patient(self) -> bool:
+        """Whether it has the means and the steps to make up for a stale smoother."""
+        return self.krylov and self.max_iterations >= 100
+
+    @property
     def flexible(self) -> bool:
         """Whether it allows the preconditioner to change from step to step."""
         return self.method in _FLEXIBLE
@@ -64,6 +74,11 @@ class Host:
 def met_tolerance(reason: int) -> bool:
     """Whether a KSP stopped for its residual, as opposed to a step limit or a trust region."""
     return reason in (_Reason.CONVERGED_RTOL, _Reason.CONVERGED_ATOL)
+
+
+def ran_out_of_steps(reason: int) -> bool:
+    """Whether a KSP failed for its limit on iterations alone."""
+    return bool(reason == _Reason.DIVERGED_MAX_IT)
 
 
 class Loan:

@@ -11,7 +11,7 @@ from rbpc._comm import Comm
 from rbpc._cycles import AdaptiveSize, Coarse
 from rbpc._krylov import digits_between
 from rbpc._loads import LoadProjector
-from rbpc._petsc import Array, PETSc
+from rbpc._petsc import Array, PETSc, version_of
 from rbpc._projection import Projector
 from rbpc._sketch import Sketcher, is_symmetric
 
@@ -24,7 +24,8 @@ _REMEMBERED = 256
 _FADING = 0.9
 _KEPT = 0.75
 
-_shared: dict[str, "Learner"] = {}
+_SIZES_FOR_EACH_NAME = 4
+_shared: dict[str, dict[int, "Learner"]] = {}
 
 
 class Learner:
@@ -39,6 +40,10 @@ class Learner:
         self.budget = Budget(P)
         self.sketcher = Sketcher(self.comm, P)
         self.symmetric: bool | None = None
+        self.longest = 0
+        """The most iterations that the KSP has needed."""
+        self._tested: tuple[int, int] | None = None
+        self._saved: dict[str, tuple[int, int]] = {}
         self._projector = Projector(self.block, self.sketcher)
         self._loads = LoadProjector(self.block)
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
@@ -49,23 +54,33 @@ class Learner:
 
     @classmethod
     def shared(cls, name: str, comm: Comm, P: PETSc.Mat) -> "Learner | None":
-        """The learner that was published under ``name``, if it fits the matrix."""
-        learner = _shared.get(name)
+        """The learner that was published under ``name``, if one fits the matrix."""
+        sizes = P.getSizes()[0]
+        learner = _shared.get(name, {}).get(sizes[1])
         if comm.any(learner is None) or learner is None:
             return None
-        return learner if learner.block.fits(comm, P.getSizes()[0]) else None
+        return learner if learner.block.fits(comm, sizes) else None
 
     def publish(self, name: str) -> None:
-        """Offer this learner to other PCs, in place of any earlier one of that name."""
-        _shared[name] = self
+        """Offer this learner to other PCs, in place of any of the same name and size."""
+        by_size = _shared.get(name, {}) | {self.block.sizes[1]: self}
+        _shared[name] = dict(list(by_size.items())[-_SIZES_FOR_EACH_NAME:])
 
     def check_symmetry(self, A: PETSc.Mat) -> bool:
-        """Test the matrix, for two products, and treat later ones as being like it."""
-        symmetric = is_symmetric(A.mult, A)
-        if symmetric != self.symmetric:
-            self._projector.forget()
-        self.symmetric = symmetric
-        return symmetric
+        """Whether all the matrices tested so far are symmetric. A new one costs two products."""
+        if self.symmetric is not False and version_of(A) != self._tested:
+            self.symmetric, self._tested = is_symmetric(A.mult, A), version_of(A)
+            if not self.symmetric:
+                self._projector.forget()
+            self.budget.spend(2, calls=1)
+        return bool(self.symmetric)
+
+    def save(self, path: str) -> None:
+        """Write the basis, unless it is empty or the file has it already."""
+        state = (self.block.epoch, len(self.block))
+        if len(self.block) and self._saved.get(path) != state:
+            self.basis.save(path)
+            self._saved[path] = state
 
     def coarse(self, A: PETSc.Mat, rtol: float, for_guess: bool) -> Coarse | None:
         """The coarse problem of the matrix, if there is a basis and the problem is solvable.

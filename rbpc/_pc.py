@@ -43,10 +43,8 @@ class RBIPC:
         self._options = Options()
         self._learner: Learner | None = None
         self._smoother: Smoother | None = None
-        self._smoother_settings: dict[str, str] = {}
         self._solve: Solve | None = None
         self._loan: Loan | None = None
-        self._saved: tuple[object, ...] = ()
         self._extra_iterations = 0
 
     @property
@@ -66,6 +64,10 @@ class RBIPC:
         earlier = pc.getAttr("rbpc.context")
         if earlier is not None and self._given is None:
             self.__dict__ = earlier.__dict__
+            if self._smoother is not None:
+                self._smoother.unpark(pc)
+        else:
+            self._smoother = None  # If this context has served another PC, it went with that.
         pc.setAttr("rbpc.context", self)
         _shutdown.watch(pc)
 
@@ -77,15 +79,21 @@ class RBIPC:
             comm.print(_options.help_text(prefix))
         PETSc.Sys.registerCitation(_CITATION)
         options = self._options.updated(prefix)
-        with defaults(prefix + SMOOTHER_PREFIX, self._smoother_settings):
+        old = self._smoother
+        with defaults(prefix + SMOOTHER_PREFIX, old.settings if old else {}):
             smoother = Smoother(comm, prefix + SMOOTHER_PREFIX, options.cycle == "post", pc.getDM())
-        self._drop_smoother()
-        self._smoother_settings = smoother.settings
+        if old and (old.settings, self._options.cycle) == (smoother.settings, options.cycle):
+            old, smoother = smoother, old
+        if old:
+            old.destroy()
         if options.load != self._options.load:
             self._given = self._learner = None
         self._options, self._smoother = options, smoother
 
     def setUp(self, pc: PETSc.PC) -> None:
+        rows, columns = pc.getOperators()[0].getSize()
+        if rows != columns:
+            raise ValueError(f"rbpc needs a square matrix, but this one is {rows} × {columns}")
         self._parts(pc)[1].thaw()
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -111,7 +119,8 @@ class RBIPC:
             self._extra_iterations += report.extra_iterations
             if self._options.monitor:
                 Comm(pc.comm).print(_monitor_line(pc, len(self.basis), iterations, report))
-            self._save()
+            if self._options.save and self._learner:
+                self._learner.save(self._options.save)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
@@ -128,13 +137,11 @@ class RBIPC:
             self._smoother.discard()
 
     def destroy(self, pc: PETSc.PC) -> None:
-        self._drop_smoother()
-        _shutdown.release(pc)
-
-    def _drop_smoother(self) -> None:
+        # This may be the end of the PC, or only of this context.
         if self._smoother is not None:
-            self._smoother.destroy()
-        self._smoother = self._solve = None
+            self._smoother.park(pc)
+        self._solve = None
+        _shutdown.release(pc)
 
     def _learns(self) -> bool:
         if self._options.learn is None:
@@ -171,14 +178,6 @@ class RBIPC:
         if self._loan is not None:
             self._loan.give_back(ksp)
         self._loan = None
-
-    def _save(self) -> None:
-        path, learner = self._options.save, self._learner
-        if path and learner and len(learner.block):
-            state = (path, id(learner), learner.block.epoch, len(learner.block))
-            if state != self._saved:
-                learner.basis.save(path)
-                self._saved = state
 
 
 def _monitor_line(pc: PETSc.PC, size: int, iterations: int, report: Report) -> str:

@@ -87,6 +87,8 @@ class Projector:
         """After a guess has failed, see if haste was to blame; if so, never hurry again."""
         if self._unverified:
             hasty, careful = self._projection, self.project(A, rtol, symmetric)
+            if hasty.shape != careful.shape:  # A nested solve has grown a shared basis.
+                return
             scale = np.sqrt(np.abs(np.diag(careful)))
             allowed = max(rtol / 10, 1e-11) * np.outer(scale, scale)
             self._fooled |= self._block.comm.any(bool((np.abs(hasty - careful) > allowed).any()))

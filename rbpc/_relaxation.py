@@ -18,7 +18,8 @@ _DAMPING = 0.85
 
 def relaxation_factor(comm: Comm, A: PETSc.Mat) -> float:
     """A good ω for CG on a symmetric matrix, for the cost of two iterations. Collective."""
-    if A.getType() not in ("seqaij", "mpiaij"):
+    # With a singular matrix, a larger ω makes CG less tolerant of a slightly inconsistent load.
+    if A.getType() not in ("seqaij", "mpiaij") or A.getNullSpace():
         return 1.0
     d = diagonal(A)
     if comm.any(not (np.isfinite(d).all() and d.all())):

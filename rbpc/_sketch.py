@@ -28,20 +28,35 @@ def fold(local: Array, weights: Array, length: int) -> Array:
     return folded
 
 
-def is_symmetric(apply: Callable[[PETSc.Vec, PETSc.Vec], None], A: PETSc.Mat) -> bool:
-    """Whether uᵀBv = vᵀBu for an operator B on A's vectors, or B gives NaN. Collective."""
+def is_symmetric(
+    apply: Callable[[PETSc.Vec, PETSc.Vec], None], A: PETSc.Mat, inverse: bool = False
+) -> bool:
+    """Whether uᵀBv = vᵀBu, or B gives NaN. Collective.
+
+    B is an operator of the scale of A, or of its ``inverse``. It is tested as if scaled to a
+    unit diagonal, or a few huge rows would hide the rest.
+    """
+    weights = _magnitudes(A) ** (0.5 if inverse else -0.5)
     u, image = A.createVecs()
     v = u.duplicate()
     generator = np.random.default_rng(A.comm.rank)
     for vector in (u, v):
-        vector.array[:] = generator.uniform(-1, 1, vector.getLocalSize())
-    apply(v, image)
-    forth, scale = u.dot(image), image.norm()
+        vector.array[:] = weights * (generator.random(len(weights)) - 0.5)
     apply(u, image)
     back = v.dot(image)
+    apply(v, image)
+    forth = u.dot(image)
+    image.array[:] *= weights
+    scale = image.norm()
     destroy(u, v, image)
     # Loose enough for a Jacobian by finite differences.
     return not abs(forth - back) > 1e-6 * scale
+
+
+def _magnitudes(A: PETSc.Mat) -> Array:
+    """This rank's part of |diag A|, with 1 wherever that is zero or unknown. Collective."""
+    entries = np.abs(diagonal(A))
+    return np.where(np.isfinite(entries) & (entries > 0), entries, 1.0)
 
 
 class RowSample:
@@ -72,8 +87,7 @@ class Sketcher:
     def __init__(self, comm: Comm, P: PETSc.Mat) -> None:
         self._comm = comm
         rows = P.getLocalSize()[0]
-        scale = np.abs(diagonal(P))
-        self.row_weights: Array = 1 / np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
+        self.row_weights = 1 / _magnitudes(P)
         self._probe = np.random.default_rng(comm.rank).uniform(-1, 1, rows)
         self._sample = RowSample(comm, rows, _SAMPLED_ROWS)
         self._sample_weights = self.row_weights[self._sample.rows]

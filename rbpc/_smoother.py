@@ -14,6 +14,7 @@ _SET_UP = PETSc.Log.Event("RBSmootherSetUp")
 
 # The best ω depends on the mesh and the time step far more than on the coefficients.
 _SET_UPS_FOR_EACH_TUNING = 32
+_PARKED = "rbpc.smoother"
 _SWEEPS = ["symmetric", "forward", "backward", "local_symmetric", "local_forward", "local_backward"]
 
 
@@ -84,6 +85,11 @@ class Smoother:
         """Whether it is multigrid or a direct solver."""
         return self._traits in (_DIRECT, _MULTIGRID)
 
+    @property
+    def as_given(self) -> bool:
+        """Whether it is just what the user's options would give for the last matrix."""
+        return self.omega == 1 and self._fresh
+
     def follow(self, A: PETSc.Mat, P: PETSc.Mat, *, may_keep: bool, may_tune: bool) -> None:
         """Note the matrices of the next solve. No work is done until it is applied.
 
@@ -121,7 +127,7 @@ class Smoother:
     def symmetric(self) -> bool:
         """Whether it is a symmetric operator, by a test that is made once."""
         if self._symmetric is None:
-            self._symmetric = is_symmetric(self.apply, self._operators[1])
+            self._symmetric = is_symmetric(self.apply, self._operators[1], inverse=True)
         return self._symmetric
 
     def record(self, iterations: int, digits: float) -> None:
@@ -131,8 +137,16 @@ class Smoother:
         elif digits >= 1 and self._fresh_rate:
             self._excess += max(0.0, iterations - self._fresh_rate * digits - 1)
 
+    def failed(self, broken: bool) -> None:
+        """Note a failed solve: in a way that may have ``broken`` it, or else by being too slow."""
+        if broken:
+            self.discard()
+        elif not self._fresh:
+            self._excess = np.inf
+
     def discard(self) -> None:
         """Forget the set-up: the size has changed, or a solve has failed with it."""
+        self.omega = 1.0
         self._renew()
         self._built_for, self._checked, self._symmetric = None, False, None
 
@@ -151,6 +165,16 @@ class Smoother:
     def destroy(self) -> None:
         """Free the inner PC."""
         destroy(self._pc, self._dm)
+
+    def park(self, owner: PETSc.PC) -> None:
+        """Leave the inner PC to ``owner``, which frees it unless `unpark` takes it back."""
+        owner.compose(_PARKED, self._pc)
+        self.destroy()
+
+    def unpark(self, owner: PETSc.PC) -> None:
+        """Undo `park`."""
+        self._pc, self._dm = owner.query(_PARKED), owner.getDM()
+        owner.compose(_PARKED, None)
 
     def _create(self) -> PETSc.PC:
         kind, prefix = self._kind, self._prefix
@@ -182,8 +206,11 @@ class Smoother:
         A, P = self._operators
         version = (version_of(A), version_of(P))
         self._fresh = version == self._built_for
-        keep = self._built_for is not None and self._traits.set_up > 0
-        if not (self._fresh or (keep and (self._frozen or (self._may_keep and self._serves(P))))):
+        built, costly = self._built_for is not None, self._traits.set_up > 0
+        if built and self._frozen and not (costly or self._fresh):
+            self._pc.setOperators(A, P)
+            self._pc.setReusePreconditioner(True)
+        elif not (self._fresh or (built and costly and (self._frozen or self._serves(P)))):
             with _SET_UP, defaults(self._prefix, self.settings):
                 self._set_up(A, P)
             self._built_for, self._fresh, self._excess = version, True, 0.0
@@ -193,7 +220,7 @@ class Smoother:
 
     def _serves(self, P: PETSc.Mat) -> bool:
         """Whether the set-up for an earlier matrix is still worth keeping for P."""
-        if self._excess > self._traits.set_up:
+        if not self._may_keep or self._excess > self._traits.set_up:
             return False
         # The spread is a lower bound on the condition number of P relative to the earlier matrix.
         with np.errstate(all="ignore"):

@@ -1,17 +1,19 @@
 """One solve by the user's KSP: the guess before it, the cycle in it, and the lesson after it."""
 
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from rbpc._cycles import Cycle
+from rbpc._finish import Finisher
 from rbpc._guess import Guess
-from rbpc._krylov import NOT_SYMMETRIC, SNAPSHOT_MARGIN, digits_between, refine
-from rbpc._ksp import Host, met_tolerance
+from rbpc._krylov import NOT_SYMMETRIC, SNAPSHOT_MARGIN, digits_between
+from rbpc._ksp import Host, met_tolerance, ran_out_of_steps
 from rbpc._learning import Learner
 from rbpc._options import Options
-from rbpc._petsc import EPS, PETSc, destroy, diagonal, has_entries, residual_norm
+from rbpc._petsc import PETSc, residual_norm
 from rbpc._smoother import Smoother
 
 _FINISH = PETSc.Log.Event("RBFinish")
@@ -58,21 +60,15 @@ class Solve:
         learning: bool,
     ) -> None:
         self._host, self._options, self._learner, self._smoother = host, options, learner, smoother
-        self._A = operators[0]
-        self._backed_off = learning and not learner.budget.open
-        self._learning = learning and not self._backed_off
-        kind, gamma = self._choose_cycle()
-        self._idle = self._backed_off and kind == "guess"
-        self._coarse = None if self._idle else learner.coarse(self._A, host.rtol, kind == "guess")
+        self._A, self._P = operators
+        backed_off = learning and not learner.budget.open
+        self._learning = learning and not backed_off
+        self._kind, gamma = self._choose_cycle()
+        for_guess = self._kind == "guess"
+        self._idle = backed_off and for_guess
+        self._coarse = None if self._idle else learner.coarse(self._A, host.rtol, for_guess)
         adaptive = learner.adaptive_size(gamma) if gamma else None
-        self._cycle = Cycle(kind, self._A, self._coarse, smoother, adaptive)
-        fastest = options.cycle == "auto" and kind == "guess" and bool(learner.symmetric)
-        smoother.follow(*operators, may_keep=host.krylov, may_tune=fastest)
-        if host.needs_symmetry and not learner.symmetric:
-            learner.warn_once(NOT_SYMMETRIC)
-        elif host.needs_symmetry and kind == "post":
-            learner.warn_once(_ASYMMETRIC_CYCLE.format(host.method))
-        self._vet_smoother = host.needs_symmetry and learner.symmetric and kind != "post"
+        self._cycle = Cycle(self._kind, self._A, self._coarse, smoother, adaptive)
         self._guess: Guess | None = None
         self._applied = self._transposed = self._passed = False
 
@@ -91,12 +87,12 @@ class Solve:
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool) -> None:
         """z = (the preconditioner)·r."""
-        self._transposed |= transpose
         if not self._applied:
-            self._applied = True
+            # No other hook tells of a transposed solve.
+            self._applied, self._transposed = True, transpose
             self._passed = self._needs_only_a_norm(r)
-            if self._vet_smoother and not self._passed and not self._smoother.symmetric:
-                self._learner.warn_once(_ASYMMETRIC_SMOOTHER.format(self._host.method))
+            if not self._passed:
+                self._enlist_smoother()
         if self._passed:
             with z as local:
                 np.multiply(r.array_r, self._learner.sketcher.row_weights, out=local)
@@ -106,32 +102,27 @@ class Solve:
     def conclude(self, b: PETSc.Vec, x: PETSc.Vec, reason: int, iterations: int) -> Report:
         """Make sure of the true residual, and learn from the solution."""
         learner, host, guess = self._learner, self._host, self._guess
-        work = learner.budget.work(iterations, self._smoother.products)
-        if reason < 0:
-            self._smoother.discard()
-            learner.miss(self._A, b, host.rtol, 0.0)
-            if not learner.check_symmetry(self._A) and host.needs_symmetry:
-                learner.warn_once(NOT_SYMMETRIC)
-            return Report(verdict="failed, not learned")
-        if not met_tolerance(reason):
-            return Report()
-        if iterations == 0 and (host.true_norm or self._passed):
+        if iterations == 0 and met_tolerance(reason) and (host.true_norm or self._passed):
             if guess is not None and guess.coefficients is not None:
                 learner.hit(guess.coefficients)
             if self._options.monitor and not self._transposed:
                 return Report(residual_norm(self._A, b, x) / (b.norm() or 1.0))
             return Report()
         if guess is not None:
-            learner.miss(self._A, b, host.rtol, guess.last_change)
-        # The hooks are not told of a transposed solve, and must not "finish" the wrong system.
-        if self._transposed and not learner.check_symmetry(self._A):
+            learner.miss(self._A, b, host.rtol, guess.last_change if reason > 0 else 0.0)
+        if reason < 0:
+            self._smoother.failed(broken=not ran_out_of_steps(reason))
+            if host.needs_symmetry and not learner.check_symmetry(self._A):
+                learner.warn_once(NOT_SYMMETRIC)
+            return Report(verdict="failed, not learned")
+        if not met_tolerance(reason):
             return Report()
+        learner.longest = max(learner.longest, iterations)
         with _FINISH:
-            if guess is not None:
-                return self._finish(guess, b, x, iterations, work)
-            learner.budget.settle(work)
-            self._smoother.record(iterations, digits_between(1.0, host.rtol))
-            return Report(extra_iterations=self._answer_for_omega(b, x), verdict="backed off")
+            if guess is None:
+                return self._conclude_idle(b, x, iterations)
+            with closing(Finisher(self._A, b, self._transposed, host, learner)) as finisher:
+                return self._finish_and_learn(guess, finisher, x, iterations)
 
     def _choose_cycle(self) -> tuple[str, float | None]:
         host, kind, gamma = self._host, self._options.cycle, self._options.adaptive_gamma
@@ -157,69 +148,52 @@ class Solve:
             return False
         return guess.passes(r, self._learner.sketcher.row_weights, host.rtol, host.atol)
 
-    def _answer_for_omega(self, b: PETSc.Vec, x: PETSc.Vec) -> int:
-        """Meet the true tolerance, since over-relaxation makes a preconditioned norm flatter."""
-        if self._host.true_norm or self._smoother.omega == 1:
-            return 0
-        b = _consistent(self._A, b)
-        tolerance = max(self._host.rtol * b.norm(), self._host.atol)
-        iterations = self._refine(b, x, tolerance, tolerance) if tolerance else 0
-        destroy(b)
-        return iterations
+    def _enlist_smoother(self) -> None:
+        """Tell the smoother of this solve, now that it is needed, and see that it suits the KSP."""
+        host, learner, smoother = self._host, self._learner, self._smoother
+        # Newton's first Jacobian is often symmetric, and the later ones not.
+        if host.allows_asymmetry and not (self._idle and smoother.settings):
+            learner.check_symmetry(self._A)
+        fastest = self._options.cycle == "auto" and self._kind == "guess"
+        may_tune = fastest and bool(learner.symmetric)
+        smoother.follow(self._A, self._P, may_keep=host.patient, may_tune=may_tune)
+        if not host.needs_symmetry:
+            return
+        if not learner.symmetric:
+            learner.warn_once(NOT_SYMMETRIC)
+        elif self._kind == "post":
+            learner.warn_once(_ASYMMETRIC_CYCLE.format(host.method))
+        elif not smoother.symmetric:
+            learner.warn_once(_ASYMMETRIC_SMOOTHER.format(host.method))
 
-    def _finish(
-        self, guess: Guess, b: PETSc.Vec, x: PETSc.Vec, iterations: int, work: float
-    ) -> Report:
-        learner, host = self._learner, self._host
-        b = _consistent(self._A, b)
-        scale, (start, first) = b.norm(), guess.residuals(b)
-        tolerance = max(host.rtol * scale, host.atol)
-        digits, left = digits_between(start, tolerance), digits_between(first, tolerance)
-        self._smoother.record(iterations, left)
-
-        report = Report(first / (scale or 1.0))
-        if scale > 0 and (self._learning or self._coarse is not None):
-            near = left <= min(_TIGHT_WITHIN_DIGITS, digits / 2)
-            tight = self._learning and left > 0 and (near or len(learner.block) < _TIGHT_ON_SPEC)
-            wanted = tolerance / SNAPSHOT_MARGIN if tight else tolerance
-            report.extra_iterations = self._refine(b, x, tolerance, wanted)
-            worked = iterations + report.extra_iterations > 0
-            if (
-                self._learning
-                and worked
-                and learner.learn(self._A, guess.step_to(x), self._options.max_size)
-            ):
-                report.verdict = "learned"
-        learner.budget.settle(work, share=max(0.0, 1 - left / digits) if digits else 0.0)
-        destroy(b)
+    def _conclude_idle(self, b: PETSc.Vec, x: PETSc.Vec, iterations: int) -> Report:
+        host, budget, smoother = self._host, self._learner.budget, self._smoother
+        budget.settle(budget.work(iterations, smoother.products))
+        smoother.record(iterations, digits_between(1.0, host.rtol))
+        report = Report(verdict="backed off")
+        # Tuned or kept, the smoother gives another preconditioned norm than the user's own would.
+        if not (host.true_norm or smoother.as_given):
+            with closing(Finisher(self._A, b, self._transposed, host, self._learner)) as finisher:
+                report.extra_iterations = finisher.refine(x, smoother)
         return report
 
-    def _refine(self, b: PETSc.Vec, x: PETSc.Vec, required: float, wanted: float) -> int:
-        """Iterate on until the true residual is as wanted, or at the level of rounding."""
-        learner, smoother = self._learner, self._smoother
-        if has_entries(self._A):
-            entries = diagonal(self._A) * x.array_r
-            floor = 4 * EPS * float(np.sqrt(learner.comm.sum([entries @ entries])[0]))
-            required, wanted = max(required, floor), max(wanted, floor)
-        iterations = refine(
-            self._A,
-            b,
-            x,
-            smoother.apply,
-            "cg" if learner.symmetric and smoother.symmetric else "gmres",
-            required=required,
-            wanted=wanted,
-            max_iterations=self._host.max_iterations,
-            rescue=True,
-        ).iterations
-        if not self._idle:
-            learner.budget.spend(3 + learner.budget.work(iterations, smoother.products), calls=2)
-        return iterations
+    def _finish_and_learn(
+        self, guess: Guess, finisher: Finisher, x: PETSc.Vec, iterations: int
+    ) -> Report:
+        learner, budget, smoother = self._learner, self._learner.budget, self._smoother
+        start, first = guess.residuals(finisher.operator, finisher.b)
+        digits, left = (digits_between(norm, finisher.tolerance) for norm in (start, first))
+        smoother.record(iterations, left)
 
+        near = left <= min(_TIGHT_WITHIN_DIGITS, digits / 2)
+        tight = self._learning and left > 0 and (near or len(learner.block) < _TIGHT_ON_SPEC)
+        extra = finisher.refine(x, smoother, SNAPSHOT_MARGIN if tight else 1.0)
+        budget.spend(3 + budget.work(extra, smoother.products), calls=2)
 
-def _consistent(A: PETSc.Mat, b: PETSc.Vec) -> PETSc.Vec:
-    """A copy of b as the KSP saw it, less the part that a singular matrix cannot reach."""
-    copy = b.copy()
-    if null_space := A.getTransposeNullSpace():
-        null_space.remove(copy)
-    return copy
+        report = Report(first / (finisher.scale or 1.0), extra)
+        instructive = self._learning and finisher.scale > 0 and iterations + extra > 0
+        if instructive and learner.learn(self._A, guess.step_to(x), self._options.max_size):
+            report.verdict = "learned"
+        share = max(0.0, 1 - left / digits) if digits else 0.0
+        budget.settle(budget.work(iterations, smoother.products), share)
+        return report

@@ -13,7 +13,7 @@ from typing import IO
 import numpy as np
 
 from rbpc._comm import Comm
-from rbpc._petsc import Array, PETSc, destroy, diagonal
+from rbpc._petsc import PETSc, destroy, diagonal
 from rbpc._progress import progress
 from rbpc._replay import binary, market
 from rbpc._replay.records import Arrays, Record, naming
@@ -171,25 +171,10 @@ class Recording:
         for step, (A, _, changed) in enumerate(self.play()):
             if changed:
                 entries = diagonal(A)
-                assert entries is not None
                 self.one_matrix = step == 0
                 self.full_diagonal &= not self.comm.any(not entries.all())
                 self.positive_diagonal &= not self.comm.any(bool((entries <= 0).any()))
-                self.symmetric = self.symmetric and _is_symmetric(A, entries)
-
-
-def _is_symmetric(A: PETSc.Mat, entries: Array) -> bool:
-    # Scaled by the diagonal, or a few huge rows would hide the rest.
-    weights = np.abs(np.where(entries == 0, 1.0, entries)) ** -0.5
-
-    def scaled(v: PETSc.Vec, out: PETSc.Vec) -> None:
-        weighted = v.copy()
-        weighted.array[:] *= weights
-        A.mult(weighted, out)
-        out.array[:] *= weights
-        destroy(weighted)
-
-    return is_symmetric(scaled, A)
+                self.symmetric = self.symmetric and is_symmetric(A.mult, A)
 
 
 def _expand(names: Sequence[str]) -> list[Path]:

@@ -11,12 +11,14 @@ from support import (
     RBPC,
     chain,
     context_of,
+    counting,
     make_ksp,
     run,
     solve,
     sweep,
     to_mat,
     to_vec,
+    true_residual,
     uniform,
 )
 
@@ -180,3 +182,71 @@ work()
 def test_an_error_on_one_rank_reaches_all_and_the_job_ends():
     process = run([sys.executable, "-c", ONE_RANK_RAISES], ranks=2, timeout=60)
     assert (process.returncode, process.stdout.count("caught")) == (0, 2)
+
+
+def convection(wind, size=40, penalty=0.0):
+    upwind = scipy.sparse.eye(size) - scipy.sparse.eye(size, k=-1)
+    return chain(np.ones(size - 1), ends=1 + penalty) + wind * upwind
+
+
+@parallel
+@pytest.mark.parametrize(("wind", "penalty"), [(0.5, 1e10), (1e-7, 0.0)])
+def test_a_transposed_solve_is_finished_as_one(wind, penalty):
+    """Neither asymmetry is easy to see."""
+    ksp, matrix = (
+        make_ksp(f"{RBPC} -ksp_gmres_restart 50", rtol=1e-10),
+        convection(wind, 40, penalty),
+    )
+    b = to_vec(np.linspace(1, 2, 40))
+    ksp.setOperators(to_mat(matrix))
+    for _ in range(2):
+        ksp.solveTranspose(b, x := b.duplicate())
+        assert true_residual(to_mat(matrix.T), b, x) <= 1e-10
+
+
+@parallel
+def test_a_sequence_that_starts_symmetric_and_does_not_stay_so():
+    ksp, b = make_ksp(RBPC), to_vec(np.ones(40))
+    steps = [solve(ksp, to_mat(convection(wind)), b) for wind in [0, *(1 + uniform(25)[:, 0])]]
+    assert steps[-1] == 0
+    assert context_of(ksp).extra_iterations < sum(steps)
+
+
+@parallel
+def test_a_load_slightly_outside_the_range_of_a_singular_matrix():
+    ksp, rhs = make_ksp(RBPC), np.cos(np.pi * (np.arange(20) + 0.5) / 20)
+    for (mu,) in uniform(6):
+        A = to_mat(chain(1 + mu * np.linspace(0, 1, 19), ends=0.0))
+        A.setNullSpace(PETSc.NullSpace().create(constant=True))
+        ksp.setOperators(A)
+        ksp.solve(to_vec(rhs + 1e-7), x := to_vec(0 * rhs))
+        assert true_residual(A, to_vec(rhs), x) < 1e-7
+    assert context_of(ksp).extra_iterations < 6 * 20
+
+
+@parallel
+def test_running_out_of_steps_keeps_the_smoother(case1):
+    ksp = make_ksp(f"{CG} {RBPC} -ksp_max_it 2 -pc_rb_smoother_pc_type gamg")
+    ksp.setOperators(case1.matrix([0.5]))
+    with counting("RBSmootherSetUp") as set_ups:
+        for _ in range(3):
+            ksp.solve(b := case1.rhs([0]), b.duplicate())
+            assert ksp.reason < 0
+    assert set_ups == [1]
+
+
+def test_a_direct_smoother_is_not_kept_where_few_steps_are_allowed(case1):
+    ksp = make_ksp(f"{CG} {RBPC} -ksp_max_it 2 -pc_rb_smoother_pc_type cholesky")
+    assert max(sweep(ksp, case1, uniform(4))) == 1
+
+
+@parallel
+def test_a_matrix_that_is_not_square():
+    A = PETSc.Mat().createAIJ((6, 3))
+    A.setUp()
+    A.assemble()
+    ksp = make_ksp(f"{RBPC} -ksp_type lsqr")
+    ksp.setOperators(A, to_mat(np.eye(3)))
+    with pytest.raises(Exception) as caught:
+        ksp.setUp()
+    assert "square matrix" in str(caught.value) + str(caught.value.__cause__)

@@ -93,7 +93,7 @@ def test_matrix_formats(case1, kind):
 
 
 @parallel
-@pytest.mark.parametrize("smoother", ["sor", "icc", "gamg"])
+@pytest.mark.parametrize("smoother", ["sor", "icc", "gamg", "bjacobi"])
 @pytest.mark.parametrize("reuse", [False, True])
 def test_amat_changes_and_pmat_does_not(case1, smoother, reuse):
     ksp = make_ksp(f"{CG} {RBPC} -pc_rb_smoother_pc_type {smoother}")
@@ -106,7 +106,7 @@ def test_amat_changes_and_pmat_does_not(case1, smoother, reuse):
             ksp.solve(b, x := b.duplicate())
             assert true_residual(A, b, x) <= 1e-8
     assert ksp.its == 0
-    assert smoother == "sor" or set_ups == [1]
+    assert set_ups == [1]
 
 
 @parallel
@@ -251,13 +251,14 @@ def test_reset_and_a_change_of_size(case1, smoother):
 
 @parallel
 def test_a_repeated_set_from_options_keeps_the_basis(case1, basis):
-    ksp = make_ksp(f"{CG} -pc_rb_learn", rbpc.RBIPC(basis))
-    with options(RBPC, ksp.getOptionsPrefix()):
+    ksp = make_ksp(f"{CG} -pc_rb_learn -pc_rb_smoother_pc_type gamg", rbpc.RBIPC(basis))
+    with options(RBPC, ksp.getOptionsPrefix()), counting("RBSmootherSetUp") as set_ups:
         for mu in MUS:
             ksp.setFromOptions()
             steps = sweep(ksp, case1, [mu])
     assert steps == [0]
     assert context_of(ksp).basis is basis
+    assert set_ups == [1]
 
 
 @parallel

@@ -210,6 +210,7 @@ def test_share_carries_the_basis_across_solvers(case1, blocks):
     assert steps[-3:] == [0] * 3
     assert sweep(make_ksp(f"{LEARN} -pc_rb_share other"), case1, [[0.5]])[0] > 0
     assert sweep(make_ksp(f"{LEARN} -pc_rb_share sweep"), blocks, [np.ones(4)])[0] > 0
+    assert sweep(make_ksp(f"{LEARN} -pc_rb_share sweep"), case1, [[0.5]]) == [0]
 
 
 @parallel

@@ -183,6 +183,18 @@ def test_a_term_changed_in_place_is_noticed():
     check(system, [1.0], solver.solve([1.0]))
     system.vectors[0].shift(1.0)
     check(system, [1.0], solver.solve([1.0]))
+    kept = system.vectors[0].array
+    solver.solve([1.0])
+    kept[:5] = 7
+    check(system, [1.0], solver.solve([1.0]))
+
+
+@parallel
+def test_one_empty_basis_given_to_solvers_of_two_sizes(case1):
+    basis, small = rbpc.Basis(), chains()
+    solvers = [rbpc.Solver(system, basis, learn=True) for system in (case1, small)]
+    for system, solver in zip((case1, small), solvers, strict=True):
+        check(system, [1.0], solver.solve([1.0]))
 
 
 @parallel
