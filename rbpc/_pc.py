@@ -79,6 +79,8 @@ class RBIPC:
             comm.print(_options.help_text(prefix))
         PETSc.Sys.registerCitation(_CITATION)
         options = self._options.updated(prefix)
+        if options.load and options.load != self._options.load:
+            _storage.check(options.load, comm)
         old = self._smoother
         with defaults(prefix + SMOOTHER_PREFIX, old.settings if old else {}):
             smoother = Smoother(comm, prefix + SMOOTHER_PREFIX, options.cycle == "post", pc.getDM())

@@ -115,6 +115,12 @@ def load(path: str | PathLike[str], comm: Comm, length: int | None = None) -> tu
     return block, samples.astype(np.float64)
 
 
+def check(path: str | PathLike[str], comm: Comm) -> None:
+    """Raise what `load` would for a missing file or a bad header. Collective."""
+    with _reporting(comm, "load", path), open(path, "rb") as file:
+        _read_layout(file)
+
+
 def _read_layout(file: BinaryIO) -> _Layout:
     header, size = file.read(_HEADER.size), os.fstat(file.fileno()).st_size
     if not _MAGIC.startswith(header[: len(_MAGIC)]):
