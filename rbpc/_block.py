@@ -114,6 +114,6 @@ class Block:
     def _reserve(self, size: int) -> None:
         if size > len(self._store):
             # Pages that nothing has written to take no memory.
-            self._store = np.empty((max(size + size // 2, 4), self.sizes[0]))
+            self._store = np.empty((max(2 * size, 8), self.sizes[0]))
             self._store[: len(self)] = self.rows
             self.rows = self._store[: len(self)]

@@ -23,6 +23,8 @@ class Guess:
         """a, once a correction has succeeded."""
         self.last_change = 0.0
         """The size of the last repeated correction, relative to a."""
+        self.residual: float | None = None
+        """The norm of its residual, if the KSP has shown it."""
         self._block, self._A, self._b = block, A, b
         self._start = None if start is None else start.array_r.copy()
         self._start_residual: float | None = None
@@ -61,9 +63,9 @@ class Guess:
         before = b.norm() if self._start is None else self._start_residual
         if before is None:
             before = self._residual(A, b, np.zeros(0))
-        return before, before if self.coefficients is None else self._residual(
-            A, b, self.coefficients
-        )
+        if self.coefficients is None:
+            return before, before
+        return before, self.residual or self._residual(A, b, self.coefficients)
 
     def step_to(self, x: PETSc.Vec) -> Array:
         """This rank's part of x − x₀, which is what a basis would have had to supply."""

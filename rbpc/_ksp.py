@@ -56,6 +56,11 @@ class Host:
         return self.method not in (*_NEED_SYMMETRY, "fcg", "pipefcg", "preonly")
 
     @property
+    def shows_residual(self) -> bool:
+        """Whether the first vector that it has preconditioned is the residual of its guess."""
+        return self.method in ("cg", "fcg") and self.takes_guess
+
+    @property
     def patient(self) -> bool:
         """Whether it has the means and the steps to make up for a stale smoother."""
         return self.krylov and self.max_iterations >= 100

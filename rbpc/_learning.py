@@ -100,6 +100,11 @@ class Learner:
             self._charge_projection(before)
             return Coarse.factorise(self.block, matrix, symmetric)
 
+    @property
+    def recognised(self) -> bool:
+        """Whether the last coarse problem's matrix was a combination of earlier ones."""
+        return self._projector.recognised
+
     def load(self, b: PETSc.Vec, rtol: float) -> Array:
         """Wᵀb, for a guess."""
         return self._loads.project(b, rtol) if self._on_a_roll else self.block.dots(b.array_r)

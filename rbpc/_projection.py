@@ -44,6 +44,8 @@ class Projector:
         """Matrix-vector products spent so far."""
         self.error = 0.0
         """An estimate of the last projection's relative error."""
+        self.recognised = False
+        """Whether all of the last matrix was seen to be a combination of earlier ones."""
         self._block, self._sketcher = block, sketcher
         self._references: list[_Reference] = []  # Newest, and so largest, first.
         self._quick: tuple[Span, Array] | None = None  # Those of full size, ready for use.
@@ -65,7 +67,7 @@ class Projector:
         if self._epoch != self._block.epoch:
             self.forget()
         tolerance = tolerance_for(rtol)
-        hurry = hurry and not self._fooled
+        hurry, self.recognised = hurry and not self._fooled, False
         version = version_of(A)
         changed = version != self._version
         # A matrix-free operator can change without PETSc's knowledge.
@@ -129,6 +131,7 @@ class Projector:
         size, sketch = len(self._block), self._sketch
         usable = [r for r in self._references if symmetric or len(r.projection) == size]
         known, error = self._recognise(sketch, usable, tolerance)
+        self.recognised = len(known) > 0
         if rough and size - len(known) > _WORTH_ROUGHNESS:
             # Where a few references span the matrix, an exact projection will serve again.
             flawless = [replace(r, error=ROUNDING) for r in usable[:_FEW_TERMS]]

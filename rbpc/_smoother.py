@@ -125,7 +125,9 @@ class Smoother:
 
     @property
     def symmetric(self) -> bool:
-        """Whether it is a symmetric operator, by a test that is made once."""
+        """Whether it is a symmetric operator for a symmetric matrix. It is tested at most once."""
+        if not self.settings and not self._forward and "baij" not in self._operators[1].getType():
+            return True  # PETSc's symmetric sweep is not quite so on block matrices.
         if self._symmetric is None:
             self._symmetric = is_symmetric(self.apply, self._operators[1], inverse=True)
         return self._symmetric

@@ -93,6 +93,8 @@ class Solve:
             self._passed = self._needs_only_a_norm(r)
             if not self._passed:
                 self._enlist_smoother()
+                if self._guess is not None and self._host.shows_residual:
+                    self._guess.residual = r.norm()
         if self._passed:
             with z as local:
                 np.multiply(r.array_r, self._learner.sketcher.row_weights, out=local)
@@ -152,7 +154,8 @@ class Solve:
         """Tell the smoother of this solve, now that it is needed, and see that it suits the KSP."""
         host, learner, smoother = self._host, self._learner, self._smoother
         # Newton's first Jacobian is often symmetric, and the later ones not.
-        if host.allows_asymmetry and not (self._idle and smoother.settings):
+        familiar = self._coarse is not None and learner.recognised
+        if host.allows_asymmetry and not familiar and not (self._idle and smoother.settings):
             learner.check_symmetry(self._A)
         fastest = self._options.cycle == "auto" and self._kind == "guess"
         may_tune = fastest and bool(learner.symmetric)

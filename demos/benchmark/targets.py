@@ -78,6 +78,7 @@ def _case(runs: list[Run], name: str, aims: tuple[int, int, int]) -> Iterator[Ta
     yield Target(f"{title}: the stretch goal, with learning", total, "≥", 25)
     solver, title = _pick(runs, m.CERTIFIED), f"{name}, `Solver`"
     trained = stock.total / _pick(runs, m.GREEDY).total
+    yield Target(f"{title}: speed-up with its own learning", stock.total / solver.total, "≥", 10)
     yield Target(f"{title}: speed-up with the greedy's training", trained, "≥", 10)
     yield Target(f"{title}: speed-up once learned", stock.learned / solver.learned, "≥", 250)
     yield Target(
