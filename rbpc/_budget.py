@@ -3,9 +3,9 @@
 from rbpc._petsc import PETSc, has_entries
 
 # The basis may always cost this share of the smoother's work, which buys a probe now and then.
-_ALLOWANCE = 0.025
+_ALLOWANCE = 0.02
 # Credit, in units of a solve by the smoother alone:
-_ADVANCE = 4.0  # at the start;
+_ADVANCE = 2.5  # at the start;
 _FOR_PROGRESS = 20.0  # for guesses that improve from useless to perfect;
 _TO_PROBE = 1.0  # needed to try again, enough for a few solves in a row;
 _CEILING = 12.0  # the most that past savings leave for a sequence that has turned random.

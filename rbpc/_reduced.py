@@ -12,6 +12,9 @@ from rbpc._block import Block
 from rbpc._petsc import Array, destroy
 from rbpc._residual import ResidualRange
 
+# The most vectors of full length that the residuals may take: 1 KiB for each unknown.
+_MAX_RANGE = 128
+
 # For each system, the last model made of it, so that a Solver inherits the greedy's work.
 _latest: WeakKeyDictionary[AffineSystem, "ReducedModel"] = WeakKeyDictionary()
 
@@ -45,15 +48,18 @@ class ReducedModel:
             return
         self._matrices = np.pad(self._matrices, [(0, 0), (0, size - known), (0, size - known)])
         self._loads = np.pad(self._loads, [(0, 0), (0, size - known)])
-        image = system.matrices[0].createVecLeft()
+        if self.exact and len(system.vectors) + len(system.matrices) * size > _MAX_RANGE:
+            self._range = ResidualRange(system, block, exact=False)
+        images = np.empty((len(system.matrices), block.sizes[0]))
+        products = [block.as_vec(image) for image in images]
         for n in range(known, size):
             w = block.as_vec(block.rows[n])
-            for A, projected in zip(system.matrices, self._matrices, strict=True):
-                A.mult(w, image)
-                projected[n, :] = projected[:, n] = block.dots(image.array_r)
+            for A, product in zip(system.matrices, products, strict=True):
+                A.mult(w, product)
+            self._matrices[:, n, :] = self._matrices[:, :, n] = block.dots(images)
             self._loads[:, n] = [f.dot(w) for f in system.vectors]
             destroy(w)
-        destroy(image)
+        destroy(*products)
 
     def matrix(self, theta: Array) -> Array:
         """A_N for the coefficients ``theta``."""
@@ -91,4 +97,4 @@ class ReducedModel:
         self._versions = (self.block.epoch, system._versions())
         self._matrices = np.empty((len(system.matrices), 0, 0))
         self._loads = np.empty((len(system.vectors), 0))
-        self._range = ResidualRange(system, self.block)
+        self._range = ResidualRange(system, self.block, exact=True)

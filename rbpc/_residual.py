@@ -12,9 +12,6 @@ from rbpc._block import Block
 from rbpc._petsc import EPS, Array, destroy
 from rbpc._sketch import fold, random_signs
 
-MAX_RANGE = 128
-"""The most vectors of full length that the range may take: 1 KiB for each unknown."""
-
 # A vector folded to this length keeps its norm to about 2%.
 _FOLDED = 2039
 _TINY = np.finfo(np.float64).tiny
@@ -23,13 +20,15 @@ _TINY = np.finfo(np.float64).tiny
 class ResidualRange:
     """The QR factorisation of [−f_r, A_q·w_n], grown with the basis.
 
-    Beyond ``max_vectors`` it keeps random foldings of the vectors instead, and its norms are
-    no longer ``exact`` but estimates.
+    Unless ``exact``, it keeps random foldings of the vectors instead, and its norms are estimates.
     """
 
-    def __init__(self, system: AffineSystem, basis: Block, max_vectors: int = MAX_RANGE) -> None:
-        self._system, self._basis, self._max_vectors = system, basis, max_vectors
-        self._restart(exact=True)
+    def __init__(self, system: AffineSystem, basis: Block, exact: bool) -> None:
+        self._system, self._basis, self.exact = system, basis, exact
+        comm = basis.comm
+        self._range = Block(comm, basis.sizes if exact else (_FOLDED, _FOLDED * comm.size))
+        self._factor = np.empty((0, 0))
+        self._roundings = np.empty(0)
 
     def update(self) -> None:
         """Take in the vectors that the basis has gained. Collective."""
@@ -38,8 +37,6 @@ class ResidualRange:
         columns = loads + terms * len(basis)
         if len(self._roundings) == columns:
             return
-        if self.exact and columns > self._max_vectors:
-            self._restart(exact=False)
         signs = random_signs(basis.sizes[0], basis.comm.rank)
         if len(self._roundings) == 0:
             for f in system.vectors:
@@ -63,13 +60,6 @@ class ResidualRange:
         loads = phi.shape[1]
         rhs = np.maximum(_lengths(phi @ self._factor[:loads, :loads].T), _TINY)
         return _lengths(weights @ self._factor.T) / rhs, abs(weights) @ self._roundings / rhs
-
-    def _restart(self, exact: bool) -> None:
-        comm = self._basis.comm
-        self.exact = exact
-        self._range = Block(comm, self._basis.sizes if exact else (_FOLDED, _FOLDED * comm.size))
-        self._factor = np.empty((0, 0))
-        self._roundings = np.empty(0)
 
     def _append(self, local: Array, scale: float, signs: Array) -> None:
         column = self._range.extend(local if self.exact else fold(local, signs, _FOLDED), EPS)

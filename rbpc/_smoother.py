@@ -22,7 +22,7 @@ _SWEEPS = ["symmetric", "forward", "backward", "local_symmetric", "local_forward
 class _Traits:
     """What a type of PC costs, roughly, and how it may be kept for other matrices."""
 
-    products: float = 2.0
+    products: float = 1.5
     """One application, in matrix-vector products."""
     set_up: float = 0.0
     """A set-up, in iterations. Zero for a PC that always follows the matrix."""

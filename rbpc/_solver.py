@@ -142,14 +142,16 @@ class Solver:
         model = self._model
         model.update()
         a = model.solve(mus, theta, phi)
+        if not model.exact:
+            return a, [("unsure", math.nan)] * len(a)
         norms, roundings = model.residuals(theta, phi, a)
         return a, model.block.comm.agree([*map(self._judge, norms.tolist(), roundings.tolist())])
 
     def _judge(self, norm: float, rounding: float) -> _Judgement:
         # A real product would show the rounding errors too, and must decide where they matter.
-        if self._model.exact and rounding <= self._rtol / 100 and norm + 4 * rounding <= self._rtol:
+        if rounding <= self._rtol / 100 and norm + 4 * rounding <= self._rtol:
             return "passes", math.hypot(norm, rounding / 2)
-        return "fails" if norm - 4 * rounding > 1.2 * self._rtol else "unsure", norm
+        return "fails" if norm - 4 * rounding > self._rtol else "unsure", norm
 
     def _true_residual(self, point: Point, x: PETSc.Vec) -> float:
         """By one product with each term, which is cheaper than forming A(μ)."""

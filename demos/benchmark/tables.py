@@ -70,11 +70,12 @@ def _comparison(runs: list[Run]) -> str:
             number(round(run.peak / MIB, 0)),
             number(round(run.kept / MIB, 0)),
             f"{run.residual:.1e}",
+            number(1e3 * run.product),
         ]
 
     header = ["Total, s", "Speed-up", "Learned, ms", "Over floor", "Break-even", "N", "Steps"]
     ordered = sorted(runs, key=lambda run: run.total if run.valid else math.inf)
-    return _rows([*header, "Peak, MiB", "Kept, MiB", "Residual"], ordered, cells)
+    return _rows([*header, "Peak, MiB", "Kept, MiB", "Residual", "Product, ms"], ordered, cells)
 
 
 def _steps(runs: list[Run]) -> str:
