@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from mpi4py import MPI
 
@@ -11,6 +12,15 @@ def data():
     if not os.environ.get("RBPC_TEST_DATA"):
         pytest.skip("RBPC_TEST_DATA does not name the folder of public test problems")
     return Path(os.environ["RBPC_TEST_DATA"])
+
+
+def pytest_runtest_setup(item):
+    """Debian's Python has no mpi-pytest to leave out the tests for other numbers of ranks."""
+    mark = item.get_closest_marker("parallel")
+    if mark and not item.config.pluginmanager.has_plugin("pytest_mpi"):
+        ranks = np.ravel(mark.args[0])
+        if MPI.COMM_WORLD.size not in ranks:
+            pytest.skip(f"needs {ranks} ranks")
 
 
 @pytest.hookimpl(hookwrapper=True)

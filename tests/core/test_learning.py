@@ -229,7 +229,7 @@ def test_multigrid_is_kept_until_it_is_stale(blocks):
 @parallel
 @pytest.mark.parametrize(("shift", "ratio"), [(0.0, 0.9), (100.0, 1.0)])
 def test_the_default_smoother_chooses_its_relaxation(shift, ratio):
-    system = rbpc.gallery.case1(20)
+    system = rbpc.gallery.case1(40)  # Over-relaxation needs each rank's part to be thick.
     A, b = system.matrix([0.5]), system.rhs([0])
     A.shift(shift)
     plain = solve(make_ksp(f"{CG} -pc_type sor"), A, b)

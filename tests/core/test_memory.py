@@ -35,7 +35,7 @@ def system():
 
 @parallel
 def test_over_2000_solves(system):
-    ksp, solver = make_ksp(f"{RBPC} -pc_rb_max_size 8"), rbpc.Solver(system)
+    ksp, solver = make_ksp(f"{RBPC} -pc_rb_max_size 8"), rbpc.Solver(system, max_size=12)
     A, b, x = system.matrix([0]), system.rhs([0]), system.rhs([0])
     ksp.setOperators(A)
 
