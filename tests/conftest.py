@@ -16,8 +16,7 @@ def data():
 
 def pytest_runtest_setup(item):
     """Debian's Python has no mpi-pytest to leave out the tests for other numbers of ranks."""
-    mark = item.get_closest_marker("parallel")
-    if mark and not item.config.pluginmanager.has_plugin("pytest_mpi"):
+    if mark := item.get_closest_marker("parallel"):
         ranks = np.ravel(mark.args[0])
         if MPI.COMM_WORLD.size not in ranks:
             pytest.skip(f"needs {ranks} ranks")

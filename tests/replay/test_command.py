@@ -42,6 +42,7 @@ def test_the_table_the_verdict_and_the_plot(replay):
 
 def test_json_has_the_documented_keys_and_options_pass_through(replay):
     result = rbpc("-ksp_rtol", "1e-5", *replay, "-pc_rb_max_size", "2", "--json", ranks=2)
+    assert result.returncode == 0, result.stderr
     results = json.loads(result.stdout)
     assert (results["systems"], results["ranks"], results["rtol"]) == (3, 2, 1e-5)
     ours = next(solver for solver in results["solvers"] if solver["name"] == "rbpc")
