@@ -106,10 +106,11 @@ def _nonaffine(cells: int) -> Workload:
 def _public_block(data: Path) -> Workload:
     """The MOR Wiki's thermal block, less the Dirichlet rows that spoil its symmetry."""
     from scipy.io import loadmat
+    from scipy.sparse import csr_array
 
     stored = loadmat(data / "thermal_block" / "ABCE.mat")
-    parts = [-stored[f"A{q}"].tocsr() for q in range(5)]
-    free = np.flatnonzero(sum((part != 0 for part in parts[1:]), parts[0] != 0).getnnz(axis=1) > 1)
+    parts = [-csr_array(stored[f"A{q}"]) for q in range(5)]
+    free = np.flatnonzero(np.diff(sum(map(abs, parts[1:]), abs(parts[0])).indptr) > 1)
     matrices = [_matrix(part[free][:, free]) for part in parts]
     load = _vector(stored["B"][free], matrices[0])
     system = rbpc.AffineSystem(matrices, lambda mu: [1, *mu], [load], lambda mu: [1])

@@ -79,15 +79,16 @@ def public(scale: Scale) -> list[Run]:
 def random(scale: Scale) -> list[Run]:
     """Random right-hand sides"""
     job = Job("random", scale.half, 2 * scale.solves, further=0)
-    return job.together(*m.PAIRS["SOR"], *m.PAIRS["ICC"], m.LEARNING)
+    return job.together(*m.PAIRS["SOR"], *m.PAIRS["ICC"], m.OVERRELAXED, m.EISENSTAT, m.LEARNING)
 
 
 def heat(scale: Scale) -> list[Run]:
     """Time stepping with a changing coefficient"""
     job = Job("heat", scale.half, 5 * scale.solves, further=0)
     pairs = [(alone.warm(), m.bounded(ours)) for alone, ours in m.PAIRS.values()]
-    runs = job.together(*(method for pair in pairs for method in pair), m.bounded(m.LEARNING))
-    return runs + replace(job, cells=scale.cells).together(*pairs[-1])
+    fastest = m.EISENSTAT.warm(), m.bounded(m.LEARNING)
+    runs = job.together(*(method for pair in pairs for method in pair), *fastest)
+    return runs + replace(job, cells=scale.cells).together(*pairs[-1], *fastest)
 
 
 def steps(scale: Scale) -> list[Run]:
@@ -111,7 +112,8 @@ def ranks(scale: Scale) -> list[Run]:
     two = replace(one, ranks=2)
     runs = two.each(m.BLOCK_ICC, m.OVERRELAXED.warm(), m.TUNED_GAMG.kept().warm(), m.CERTIFIED)
     for _ in range(scale.repeats):
-        runs += one.each(m.LEARNING) + two.each(m.LEARNING)
+        for method in (m.LEARNING, m.WITH_GAMG):
+            runs += one.each(method) + two.each(method)
     return runs
 
 

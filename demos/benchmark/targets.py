@@ -140,10 +140,11 @@ def _steps(runs: list[Run]) -> Iterator[Target]:
 
 
 def _ranks(runs: list[Run]) -> Iterator[Target]:
-    one, two = (_pick(runs, m.LEARNING, ranks=ranks) for ranks in (1, 2))
-    product = one.product / two.product
-    title = f"Two ranks: speed-up with learning (a bare product gets {number(product)})"
-    yield Target(title, one.total / two.total, "≥", min(1.5, product))
+    for name, method in (("default smoother", m.LEARNING), ("GAMG as smoother", m.WITH_GAMG)):
+        one, two = (_pick(runs, method, ranks=ranks) for ranks in (1, 2))
+        product = one.product / two.product
+        title = f"Two ranks, {name}: speed-up with learning (a product gets {number(product)})"
+        yield Target(title, one.total / two.total, "≥", min(1.5, product))
 
 
 def _memory(runs: list[Run]) -> Iterator[Target]:
