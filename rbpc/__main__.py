@@ -67,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         replay.add_argument(
             flag, nargs="+", action="extend", required=True, metavar="FILE", help=meaning
         )
-    replay.add_argument("--json", action="store_true", help="print JSON, and the table to stderr")
+    replay.add_argument("--json", action="store_true", help="print JSON in place of the table")
     replay.add_argument("--plot", type=Path, metavar="FILE", help="draw time and iterations")
     return parser
 

@@ -34,7 +34,9 @@ def _replay(
 ) -> int:
     require_real_doubles()
     Options().updated("")
-    given, table = _take_solver_options(), sys.stderr if json else sys.stdout
+    given = _take_solver_options()
+    # Not to stderr either: while that is in use, Open MPI 5.0 diverts pieces of stdout into it.
+    table = None if json else sys.stdout
     rtol = _tolerance(given.get("ksp_rtol", "1e-8"))
     with comm.together():
         if picture and comm.rank == 0:
@@ -86,6 +88,6 @@ def _tolerance(text: str) -> float:
     return rtol
 
 
-def _say(comm: Comm, text: str, stream: TextIO) -> None:
-    if comm.rank == 0:
+def _say(comm: Comm, text: str, stream: TextIO | None) -> None:
+    if stream and comm.rank == 0:
         print(text, file=stream, flush=True)

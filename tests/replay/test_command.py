@@ -43,6 +43,7 @@ def test_the_table_the_verdict_and_the_plot(replay):
 def test_json_has_the_documented_keys_and_options_pass_through(replay):
     result = rbpc("-ksp_rtol", "1e-5", *replay, "-pc_rb_max_size", "2", "--json", ranks=2)
     assert result.returncode == 0, result.stderr
+    assert "icc" not in result.stderr  # Under Open MPI 5.0, a table there can cut the JSON.
     results = json.loads(result.stdout)
     assert (results["systems"], results["ranks"], results["rtol"]) == (3, 2, 1e-5)
     ours = next(solver for solver in results["solvers"] if solver["name"] == "rbpc")
