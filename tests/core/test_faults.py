@@ -93,15 +93,19 @@ def test_nan_is_reported_and_teaches_nothing(case1, text, smoother, where, solve
 
 
 @parallel
-def test_a_failure_that_raises_restores_the_ksp(case1, basis):
-    ksp = make_ksp(f"{CG} -pc_rb_learn -ksp_error_if_not_converged", rbpc.RBIPC(basis))
-    ksp.setTolerances(max_it=1)
+def test_a_failure_that_raises_restores_the_ksp():
+    # CG raises for an indefinite matrix from within the solve, while rbpc still has the settings.
+    A, b = to_mat(np.diag([1.0, 1.0, -1.0])), to_vec(np.ones(3))
+    basis = rbpc.Basis([to_vec([1.0, 0.0, 0.0])])
+    text = f"{CG} -pc_rb_learn -pc_rb_smoother_pc_type none -ksp_error_if_not_converged"
+    ksp = make_ksp(text, rbpc.RBIPC(basis))
     tolerances = ksp.getTolerances()
     with pytest.raises(PETSc.Error):
-        sweep(ksp, case1, [[0.3]])
+        solve(ksp, A, b)
+    assert ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
     assert ksp.getErrorIfNotConverged()
     assert not ksp.getInitialGuessNonzero()
-    assert (ksp.getTolerances(), len(basis)) == (tolerances, 3)
+    assert (ksp.getTolerances(), len(basis)) == (tolerances, 1)
 
 
 @parallel
