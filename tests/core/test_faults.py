@@ -229,7 +229,7 @@ def test_a_load_slightly_outside_the_range_of_a_singular_matrix():
 
 
 @parallel
-def test_running_out_of_steps_keeps_the_smoother(case1):
+def test_running_out_of_steps_keeps_the_smoother_and_teaches_nothing(case1):
     ksp = make_ksp(f"{CG} {RBPC} -ksp_max_it 2 -pc_rb_smoother_pc_type gamg")
     ksp.setOperators(case1.matrix([0.5]))
     with counting("RBSmootherSetUp") as set_ups:
@@ -237,6 +237,7 @@ def test_running_out_of_steps_keeps_the_smoother(case1):
             ksp.solve(b := case1.rhs([0]), b.duplicate())
             assert ksp.reason < 0
     assert set_ups == [1]
+    assert len(context_of(ksp).basis) == 0
 
 
 def test_a_direct_smoother_is_not_kept_where_few_steps_are_allowed(case1):
