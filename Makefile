@@ -37,10 +37,10 @@ test: lint ## Lint; test on 1, 2 and 3 ranks; test the core on Debian's petsc4py
 	$(MPIEXEC) -n 2 $(PY) $(PARALLEL)
 	$(MPIEXEC) -n 3 $(PY) $(PARALLEL)
 	@bash -c 'source scripts/common.sh; apt_install python3-pytest python3-pytest-timeout python3-hypothesis'
-	scripts/debian-python -m pytest -q tests/core tests/test_storage.py tests/replay
+	scripts/debian-python -m pytest -q tests/affine tests/basis tests/engine tests/plugin tests/replay
 
 bench: env ## Measure rbpc against stock PETSc solvers
-	$(PY) -m demos.benchmark $(ARGS)
+	$(PY) -m benchmarks $(ARGS)
 
 paper: env ## Redo the paper's experiments
 	mpiexec -n $(RANKS) $(PY) -m demos.paper $(ARGS)

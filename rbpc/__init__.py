@@ -9,13 +9,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rbpc._affine import AffineSystem
-    from rbpc._basis import Basis
-    from rbpc._greedy import from_samples, greedy
-    from rbpc._iterative import ConvergenceError
+    from rbpc._affine.system import AffineSystem
+    from rbpc._basis.basis import Basis
+    from rbpc._affine.greedy import from_samples, greedy
+    from rbpc._affine.misses import ConvergenceError
     from rbpc._pc import RBIPC
-    from rbpc._sampling import sample
-    from rbpc._solver import Result, Solver
+    from rbpc._affine.sampling import sample
+    from rbpc._affine.solver import Result, Solver
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,15 +33,15 @@ __all__ = [
 # Importing petsc4py.PETSc initialises PETSc, which must wait for the user's petsc4py.init.
 # So each name is imported when it is first used.
 _HOMES = {
-    "AffineSystem": "_affine",
-    "Basis": "_basis",
-    "ConvergenceError": "_iterative",
+    "AffineSystem": "_affine.system",
+    "Basis": "_basis.basis",
+    "ConvergenceError": "_affine.misses",
     "RBIPC": "_pc",
-    "Result": "_solver",
-    "Solver": "_solver",
-    "from_samples": "_greedy",
-    "greedy": "_greedy",
-    "sample": "_sampling",
+    "Result": "_affine.solver",
+    "Solver": "_affine.solver",
+    "from_samples": "_affine.greedy",
+    "greedy": "_affine.greedy",
+    "sample": "_affine.sampling",
 }
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack, lstsq
 
-from rbpc._block import Block
+from rbpc._basis.block import Block
 from rbpc._petsc import Array, PETSc, destroy
 from rbpc._smoother import Smoother
 

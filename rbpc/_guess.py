@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rbpc._block import Block
+from rbpc._basis.block import Block
 from rbpc._cycles import Coarse
 from rbpc._petsc import Array, PETSc, destroy, residual, residual_norm
 

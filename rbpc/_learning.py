@@ -5,9 +5,9 @@ from collections import deque
 
 import numpy as np
 
-from rbpc._basis import Basis
+from rbpc._basis.basis import Basis
 from rbpc._budget import Budget
-from rbpc._comm import Comm
+from rbpc._petsc.comm import Comm
 from rbpc._cycles import AdaptiveSize, Coarse
 from rbpc._krylov import digits_between
 from rbpc._loads import LoadProjector

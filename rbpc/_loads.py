@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rbpc._block import Block
+from rbpc._basis.block import Block
 from rbpc._petsc import Array, PETSc
 from rbpc._sketch import RowSample
 from rbpc._span import ROUNDING, Span, tolerance_for

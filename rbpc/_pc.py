@@ -2,12 +2,14 @@
 
 import math
 
-from rbpc import _options, _shutdown, _storage
-from rbpc._basis import Basis
-from rbpc._comm import Comm
+from rbpc._basis import storage as _storage
+from rbpc._petsc import options as _options
+from rbpc._petsc import shutdown as _shutdown
+from rbpc._basis.basis import Basis
+from rbpc._petsc.comm import Comm
 from rbpc._ksp import Host, Loan
 from rbpc._learning import Learner
-from rbpc._options import SMOOTHER_PREFIX, Options, defaults
+from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
 from rbpc._petsc import PETSc, require_real_doubles
 from rbpc._smoother import Smoother
 from rbpc._solve import Report, Solve

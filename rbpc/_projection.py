@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rbpc._block import Block
+from rbpc._basis.block import Block
 from rbpc._petsc import Array, PETSc, has_entries, version_of
 from rbpc._sketch import Sketcher
 from rbpc._span import ROUNDING, Span, tolerance_for

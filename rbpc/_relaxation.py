@@ -7,7 +7,7 @@ and for each rank's diagonal block. On diffusion it halves the iterations of ω 
 
 import numpy as np
 
-from rbpc._comm import Comm
+from rbpc._petsc.comm import Comm
 from rbpc._petsc import PETSc, destroy, diagonal
 
 _SOR = PETSc.Mat.SORType

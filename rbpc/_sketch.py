@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rbpc._comm import Comm
+from rbpc._petsc.comm import Comm
 from rbpc._petsc import Array, PETSc, destroy, diagonal
 
 # Both lengths are far above the number of terms in an affine family. Primes do not resonate

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rbpc._affine import AffineSystem
-from rbpc._comm import Comm
+from rbpc._affine.system import AffineSystem
+from rbpc._petsc.comm import Comm
 from rbpc._petsc import Array, PETSc
 
 __all__ = ["case1", "diffusion", "thermal_block"]

@@ -8,12 +8,12 @@ import pytest
 from support import run
 
 from demos import markdown
-from demos.benchmark import methods as m
-from demos.benchmark import tables, targets
-from demos.benchmark.jobs import ROOT, Job
-from demos.benchmark.runs import break_even, fastest_stock, merged
-from demos.benchmark.sections import SECTIONS, Scale
-from demos.benchmark.worker import measure
+from benchmarks import methods as m
+from benchmarks import tables, targets
+from benchmarks.jobs import ROOT, Job
+from benchmarks.runs import break_even, fastest_stock, merged
+from benchmarks.sections import SECTIONS, Scale
+from benchmarks.worker import measure
 
 
 def made_up(method, seconds, solves=None, **facts):
@@ -119,7 +119,7 @@ def test_every_section_has_its_place_in_the_docs(tmp_path):
 
 
 def test_a_section_runs_from_the_command_line_and_is_reported_again(tmp_path):
-    command = [sys.executable, "-m", "demos.benchmark", "--output", tmp_path]
+    command = [sys.executable, "-m", "benchmarks", "--output", tmp_path]
     first = run([*command, "heat", "--cells", 8, "--solves", 2], cwd=ROOT)
     assert first.returncode == 0, first.stderr
     assert "125 unknowns, 1 rank, 10 solves" in first.stdout and "failed" not in first.stdout

@@ -9,7 +9,7 @@ import pytest
 from support import run
 
 import rbpc
-from rbpc._options import reference
+from rbpc._petsc.options import reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

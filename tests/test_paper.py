@@ -11,8 +11,8 @@ pytest.importorskip("firedrake")
 
 import rbpc
 from demos import cases, markdown
-from demos.benchmark import terms
-from demos.benchmark.jobs import ROOT
+from benchmarks import terms
+from benchmarks.jobs import ROOT
 from demos.paper import slices, sweeps, tables
 from demos.paper.__main__ import main
 from demos.paper.experiments import Study

@@ -10,9 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from demos import markdown
-from demos.benchmark import machine
-from demos.benchmark.jobs import ROOT
-from demos.benchmark.terms import QUERIES, WORLD
+from benchmarks import machine
+from benchmarks.jobs import ROOT
+from benchmarks.terms import QUERIES, WORLD
 from demos.paper import experiments, pictures, tables
 from demos.paper.experiments import Study
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import rbpc
-from demos.benchmark import terms
-from demos.benchmark.terms import Family
-from demos.benchmark.worker import timed
+from benchmarks import terms
+from benchmarks.terms import Family
+from benchmarks.worker import timed
 from demos.paper.sweeps import RTOL, Sweep, run
 
 SHOWN = {"case1": (1, 5), "case2": (2, 10, 20)}

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from demos.benchmark.runs import break_even
-from demos.benchmark.terms import Array
+from benchmarks.runs import break_even
+from benchmarks.terms import Array
 from demos.paper.experiments import Study
 from demos.paper.sweeps import RTOL, Sweep
 

@@ -5,7 +5,7 @@ import numpy as np
 
 import rbpc
 from demos import cases
-from demos.benchmark.terms import WORLD, Array
+from benchmarks.terms import WORLD, Array
 
 _PARAMETERS: dict[str, list[list[float]]] = {"case1": [[0], [2]], "case2": [[0, 0], [2, 1]]}
 

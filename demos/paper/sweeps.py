@@ -9,10 +9,10 @@ from petsc4py import PETSc
 from tqdm import tqdm
 
 import rbpc
-from demos.benchmark.problems import sweep
-from demos.benchmark.runs import SLACK
-from demos.benchmark.terms import WORLD, Family
-from demos.benchmark.worker import timed
+from benchmarks.problems import sweep
+from benchmarks.runs import SLACK
+from benchmarks.terms import WORLD, Family
+from benchmarks.worker import timed
 
 RTOL = 1e-8
 MAX_STEPS = 10_000

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from statistics import mean
 
-from demos.benchmark.runs import break_even
+from benchmarks.runs import break_even
 from demos.markdown import number, table
 from demos.paper.experiments import Study
 from demos.paper.sweeps import Sweep

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rbpc._options import SMOOTHER_PREFIX
+from rbpc._petsc.options import SMOOTHER_PREFIX
 from rbpc._petsc import PETSc
 from rbpc._replay.recording import Recording
 

@@ -7,8 +7,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import TextIO
 
-from rbpc._comm import Comm
-from rbpc._options import Options
+from rbpc._petsc.comm import Comm
+from rbpc._petsc.options import Options
 from rbpc._petsc import PETSc, require_real_doubles
 from rbpc._replay import plot, report
 from rbpc._replay.candidates import Field, Settings

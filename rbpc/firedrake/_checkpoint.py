@@ -6,8 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from rbpc._basis import Basis
-from rbpc._comm import Comm
+from rbpc._basis.basis import Basis
+from rbpc._petsc.comm import Comm
 from rbpc._petsc import PETSc
 
 _VERSION = 1

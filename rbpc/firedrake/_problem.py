@@ -9,7 +9,7 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from rbpc._comm import Comm
+from rbpc._petsc.comm import Comm
 from rbpc._petsc import Array, PETSc, require_real_doubles
 from rbpc.firedrake._parameters import checked, is_uniform, name_of, number, values_of
 

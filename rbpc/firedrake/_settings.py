@@ -6,9 +6,9 @@ from typing import Any
 
 from petsctools import flatten_parameters
 
-from rbpc._comm import Comm
-from rbpc._iterative import MAX_ITERATIONS
-from rbpc._options import SMOOTHER_PREFIX, Options, defaults
+from rbpc._petsc.comm import Comm
+from rbpc._affine.misses import MAX_ITERATIONS
+from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
 from rbpc._petsc import PETSc
 
 PREFIX = "rbpc_firedrake_"

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from rbpc._affine import AffineSystem
+from rbpc._affine.system import AffineSystem
 from rbpc._petsc import Array, PETSc, destroy
 from rbpc.firedrake._dirichlet import Dirichlet, product
 from rbpc.firedrake._expansion import ONE, Monomial, NotAffineError, times

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from support import chain, counting
 
-from rbpc._comm import Comm
+from rbpc._petsc.comm import Comm
 from rbpc._replay import race
 from rbpc._replay.candidates import Field
 from rbpc._replay.recording import Recording

@@ -9,7 +9,7 @@ import scipy.sparse
 from petsc4py import PETSc
 from support import chain, to_array, to_mat, to_sparse, to_vec
 
-from rbpc._comm import Comm
+from rbpc._petsc.comm import Comm
 from rbpc._replay.recording import Recording
 
 parallel = pytest.mark.parallel([1, 2, 3])

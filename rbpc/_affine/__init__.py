@@ -1,0 +1,1 @@
+"""Systems of known affine terms: reduced solutions, their certificates, and the greedy."""

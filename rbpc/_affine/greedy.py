@@ -1,0 +1,151 @@
+"""Bases from snapshots: the paper's adaptive greedy (Algorithm 4), and its multi-fidelity form."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+
+from rbpc._affine.system import AffineSystem
+from rbpc._basis.basis import Basis
+from rbpc._affine.misses import IterativeSolver, Point, require_count
+from rbpc._petsc import Array
+from rbpc._petsc.progress import progress
+
+
+def greedy(
+    system: AffineSystem,
+    training: ArrayLike,
+    *,
+    rtol: float = 1e-8,
+    max_size: int = 100,
+    indicator: str = "residual",
+    options: Mapping[str, Any] | None = None,
+    options_prefix: str = "",
+) -> Basis:
+    """Build a basis by adding, again and again, the solution that it serves worst. Collective.
+
+    The first snapshot is that of the first training parameter, solved by multigrid. The others
+    are solved by RBCG on the basis so far.
+
+    Args:
+        system: The problem.
+        training: The parameters to choose from, one in each row, as `sample` gives them.
+        rtol: Stop when the Galerkin solution has this true relative residual at all of them.
+        max_size: Stop at this many vectors.
+        indicator: What "worst" means. ``"residual"``: the largest true residual. ``"l1"``: the
+            paper's choice, the largest L1 norm of the coefficients on the raw snapshots.
+        options: PETSc options for the snapshots, as for `Solver`.
+        options_prefix: The prefix of those options in PETSc's database.
+
+    Returns:
+        The basis. Its ``stop_reason`` is ``"rtol"``, ``"max_size"``, or ``"stagnation"`` if the
+        snapshots ceased to add anything.
+    """
+    if indicator not in ("residual", "l1"):
+        raise ValueError(f"indicator must be 'residual' or 'l1'; got {indicator!r}")
+    require_count("max_size", max_size)
+    with closing(_Snapshots(system, training, "training set", rtol, options, options_prefix)) as s:
+        basis = s.basis
+        with progress(system._comm, "greedy", unit="vectors") as bar:
+            index, reason = s.first(), None
+            while reason is None:
+                if not s.add(index):
+                    reason = "stagnation"
+                    break
+                bar.update()
+                index, residual = system._comm.agree(_worst(s, indicator, rtol))
+                bar.set_postfix_str(f"residual {residual:.1e}")
+                if residual <= rtol:
+                    reason = "rtol"
+                elif len(basis) == max_size:
+                    reason = "max_size"
+                elif index in s.chosen:
+                    reason = "stagnation"
+    basis.stop_reason = reason
+    return basis
+
+
+def from_samples(
+    system: AffineSystem,
+    samples: ArrayLike,
+    *,
+    rtol: float = 1e-8,
+    options: Mapping[str, Any] | None = None,
+    options_prefix: str = "",
+) -> Basis:
+    """The basis of the solutions at ``samples``, for solves to ``rtol``. Collective.
+
+    Run `greedy` on a coarse mesh, and give its basis's samples to the system of the fine one.
+    A sample whose solution adds nothing is left out. The options are those of `greedy`.
+    """
+    with closing(_Snapshots(system, samples, "sample set", rtol, options, options_prefix)) as s:
+        for index in progress(system._comm, "snapshots", range(len(s.mus))):
+            s.add(index)
+    return s.basis
+
+
+class _Snapshots:
+    """A set of parameters, and a basis of the solutions at some of them."""
+
+    def __init__(
+        self,
+        system: AffineSystem,
+        parameters: ArrayLike,
+        name: str,
+        rtol: float,
+        options: Mapping[str, Any] | None,
+        prefix: str,
+    ) -> None:
+        self._solver = IterativeSolver(system, Basis(), rtol, options=options, prefix=prefix)
+        self.basis, self.model = self._solver.basis, self._solver.model
+        self.mus, self.theta, self.phi = system._evaluate(parameters)
+        if len(self.mus) == 0:
+            raise ValueError(f"the {name} is empty")
+        self.chosen: list[int] = []
+        self.coordinates = np.empty((0, 0))
+        """The snapshots in the orthonormal basis, as the columns of a triangular matrix."""
+        self._system = system
+        self._x = system.vectors[0].duplicate()
+        self.model.update()
+
+    def first(self) -> int:
+        """The first parameter whose solution is not zero."""
+        for index, phi in enumerate(self.phi):
+            if self._system._rhs(phi, self._x).norm() > 0:
+                return index
+        return 0
+
+    def add(self, index: int) -> bool:
+        """Solve at one of the parameters; whether that made the basis grow."""
+        size, one = len(self.basis), slice(index, index + 1)
+        a = self.model.solve(self.mus[one], self.theta[one], self.phi[one])[0]
+        point = Point(self.mus[index], self.theta[index], self.phi[index], a)
+        self._solver.learn(point, self._x, multigrid=size == 0)
+        if len(self.basis) == size:
+            return False
+        self.model.update()
+        self.chosen.append(index)
+        self.coordinates = np.pad(self.coordinates, (0, 1))
+        self.coordinates[:, -1] = self.model.block.dots(self._x.array_r)
+        return True
+
+    def close(self) -> None:
+        self._solver.destroy()
+        self._x.destroy()
+
+
+def _worst(s: _Snapshots, indicator: str, rtol: float) -> tuple[int, float]:
+    """The parameter to add next, and its residual; below ``rtol`` only if all of them are."""
+    a = s.model.solve(s.mus, s.theta, s.phi)
+    residuals: Array = s.model.residuals(s.theta, s.phi, a)[0]
+    if indicator == "l1":
+        # On the orthonormal basis, as the paper prints it, one parameter would win every time.
+        lengths = np.abs(solve_triangular(s.coordinates, a.T)).sum(axis=0)
+        lengths[s.chosen] = -1
+        lengths[residuals <= rtol] = -1
+        if lengths.max() >= 0:
+            return int(lengths.argmax()), float(residuals.max())
+    return int(residuals.argmax()), float(residuals.max())

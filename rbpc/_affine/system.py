@@ -1,0 +1,224 @@
+"""Systems that depend affinely on functions of the parameter."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rbpc._petsc.comm import Comm
+from rbpc._petsc import Array, PETSc, destroy, has_entries, require_real_doubles
+
+Coefficients = Callable[[Array], ArrayLike]
+_Structure = PETSc.Mat.Structure
+
+
+class AffineSystem:
+    """A(μ) = Σ θ_q(μ)·A_q and f(μ) = Σ φ_r(μ)·f_r, with A(μ) symmetric positive definite.
+
+    Args:
+        matrices: The assembled Mats A_q. Their sparsity patterns may differ.
+        theta: Maps μ, a 1-D array, to one number for each matrix.
+        vectors: The Vecs f_r.
+        phi: Maps μ to one number for each vector.
+
+    The terms are not copied. Change them only through PETSc, which includes ``vec.array``: after
+    a write through an array that you have kept, call the term's ``stateIncrease``.
+
+    Construction and every method are collective, and each rank passes the same μ.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[PETSc.Mat],
+        theta: Coefficients,
+        vectors: Sequence[PETSc.Vec],
+        phi: Coefficients,
+    ) -> None:
+        require_real_doubles()
+        self.matrices = _terms("matrices", matrices, PETSc.Mat)
+        self.vectors = _terms("vectors", vectors, PETSc.Vec)
+        self.theta, self.phi = theta, phi
+        self._comm = Comm(self.matrices[0].comm)
+        self._sizes: tuple[int, int] = self.matrices[0].getSizes()[0]
+        self._counts: list[object] = []
+        self._union: tuple[PETSc.Mat, list[int]]
+        with self._comm.together():
+            self._check_terms()
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.matrices)} matrices and {len(self.vectors)} vectors"
+        return f"<AffineSystem of {self._sizes[1]} unknowns, {counts}>"
+
+    def matrix(self, mu: ArrayLike, out: PETSc.Mat | None = None) -> PETSc.Mat:
+        """A(μ): a new Mat, or ``out`` refilled, which must be one that this method returned."""
+        _, theta, _ = self._evaluate([mu])
+        return self._matrix(theta[0], out)
+
+    def rhs(self, mu: ArrayLike, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        """f(μ): a new Vec, or ``out`` filled."""
+        _, _, phi = self._evaluate([mu])
+        return self._rhs(phi[0], out)
+
+    def _evaluate(self, mus: Any) -> tuple[Array, Array, Array]:
+        """The parameters, θ and φ, checked, with one row for each of the parameters."""
+        with self._comm.together():
+            points = [_parameter(mu) for mu in mus]
+            if len({len(mu) for mu in points}) > 1:
+                raise ValueError("the parameters differ in length")
+            theta = _coefficients("theta", self.theta, points, len(self.matrices))
+            phi = _coefficients("phi", self.phi, points, len(self.vectors))
+        stacked = np.array(points)
+        if self._comm.differs(stacked):
+            raise ValueError(
+                f"the ranks were given different parameters, here mu = {stacked.squeeze()}; "
+                "seed the random generator that draws them"
+            )
+        return stacked, theta, phi
+
+    def _matrix(self, theta: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
+        pattern, structures = self._pattern
+        if out is None:
+            self._comm.collect_garbage()
+            out = pattern.duplicate()
+            self._attach_null_spaces(out)
+        else:
+            if any(out.handle == term.handle for term in self.matrices):
+                raise ValueError("out is one of the system's own terms, which would be lost")
+            if self._comm.any(_entries(out) != _entries(pattern)):
+                raise ValueError("out must be a matrix that system.matrix returned earlier")
+            out.zeroEntries()
+        for weight, term, structure in zip(theta, self.matrices, structures, strict=True):
+            _add(out, weight, term, structure)
+        return out
+
+    def _rhs(self, phi: Array, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        if out is None:
+            self._comm.collect_garbage()
+            out = self.vectors[0].duplicate()
+        else:
+            self._check_output(out)
+        out.zeroEntries()
+        out.maxpy(phi, self.vectors)
+        return out
+
+    def _check_output(self, out: PETSc.Vec) -> None:
+        with self._comm.together():
+            if not isinstance(out, PETSc.Vec):
+                raise TypeError(f"out must be a PETSc Vec, not a {type(out).__name__}")
+            self._check_layout("out", out.getSizes())
+            if any(out.handle == term.handle for term in self.vectors):
+                raise ValueError("out is one of the system's own terms, which would be lost")
+
+    def _versions(self) -> list[object]:
+        """Changes when a term is changed in place. Not collective."""
+        # PETSc does not see a write through an array that the user has kept. A sample may.
+        stride = self._sizes[0] // 61 | 1
+        samples = [term.array_r[::stride].tobytes() for term in self.vectors]
+        return [*samples, *(term.stateGet() for term in (*self.matrices, *self.vectors))]
+
+    @property
+    def _pattern(self) -> tuple[PETSc.Mat, list[int]]:
+        """A matrix with the union of the patterns, and how each term's relates to it."""
+        counts: list[object] = [_entries(term) for term in self.matrices]
+        if self._comm.any(counts != self._counts):
+            self._counts, self._union = counts, self._find_union()
+        return self._union
+
+    def _find_union(self) -> tuple[PETSc.Mat, list[int]]:
+        first = self.matrices[0]
+        alike = len({(term.getType(), term.getBlockSize()) for term in self.matrices}) == 1
+        union = first.duplicate() if alike else first.convert("aij", PETSc.Mat())
+        for term in self.matrices[1:]:
+            _add(union, 1.0, term, _Structure.UNKNOWN_NONZERO_PATTERN)
+        # A subset with as many entries is the whole, and adding it is then a plain vector update.
+        whole = [not self._comm.any(_entries(term) != _entries(union)) for term in self.matrices]
+        if any(whole):
+            destroy(union)
+            union = self.matrices[whole.index(True)]
+        same, subset = _Structure.SAME_NONZERO_PATTERN, _Structure.SUBSET_NONZERO_PATTERN
+        return union, [same if is_whole else subset for is_whole in whole]
+
+    def _attach_null_spaces(self, A: PETSc.Mat) -> None:
+        for term in self.matrices:
+            if term.getNearNullSpace():
+                A.setNearNullSpace(term.getNearNullSpace())
+        # The sum is singular only if every term is.
+        if all(term.getNullSpace() for term in self.matrices):
+            A.setNullSpace(self.matrices[0].getNullSpace())
+
+    def _check_terms(self) -> None:
+        for name, function in (("theta", self.theta), ("phi", self.phi)):
+            if not callable(function):
+                raise TypeError(f"{name} must be a function of mu; got {function!r}")
+        for q, term in enumerate(self.matrices):
+            if not (has_entries(term) and term.isAssembled()):
+                raise ValueError(f"matrix {q}, of type {term.getType()}, is not assembled")
+            rows, columns = term.getSizes()
+            if rows[1] != columns[1]:
+                raise ValueError(f"matrix {q} is {rows[1]} × {columns[1]}, which is not square")
+            self._check_layout(f"matrix {q}", rows)
+            self._check_layout(f"the domain of matrix {q}", columns)
+        for r, term in enumerate(self.vectors):
+            self._check_layout(f"vector {r}", term.getSizes())
+            if not np.isfinite(term.array_r).all():
+                raise ValueError(f"vector {r} holds NaN or infinity")
+        if any(term.comm != self._comm.petsc for term in (*self.matrices, *self.vectors)):
+            raise ValueError("the terms live on different communicators")
+
+    def _check_layout(self, name: str, sizes: tuple[int, int]) -> None:
+        if sizes[1] != self._sizes[1]:
+            raise ValueError(f"{name} has size {sizes[1]}, but matrix 0 has {self._sizes[1]}")
+        if sizes[0] != self._sizes[0]:
+            raise ValueError(
+                f"{name} has another parallel layout than matrix 0: rank {self._comm.rank} owns "
+                f"{sizes[0]} rows of one and {self._sizes[0]} of the other"
+            )
+
+
+def _terms(name: str, terms: Sequence[PETSc.Object], kind: type) -> tuple[PETSc.Object, ...]:
+    if isinstance(terms, kind) or not all(isinstance(term, kind) for term in terms):
+        raise TypeError(f"{name} must be a list of PETSc {kind.__name__}s; got {terms!r}")
+    if len(terms) == 0:
+        raise ValueError(f"{name} is empty; a system needs at least one term")
+    return tuple(terms)
+
+
+def _parameter(mu: ArrayLike) -> Array:
+    point = np.array(mu, dtype=np.float64, ndmin=1)
+    if point.ndim != 1:
+        raise ValueError(f"mu must be a 1-D array; got one of shape {point.shape}")
+    return point
+
+
+def _coefficients(name: str, function: Coefficients, points: list[Array], count: int) -> Array:
+    rows = []
+    for mu in points:
+        row = np.array(function(mu), ndmin=1)
+        if row.shape != (count,):
+            raise ValueError(
+                f"{name} must return {count} coefficients, one for each term, but at mu = {mu} "
+                f"it returned {row}"
+            )
+        if row.dtype.kind == "c":
+            raise ValueError(f"{name} is complex at mu = {mu}: {row}")
+        rows.append(row.tolist())
+        if not all(map(math.isfinite, rows[-1])):
+            raise ValueError(f"{name} is not finite (NaN or infinity) at mu = {mu}: {row}")
+    return np.array(rows, dtype=np.float64, ndmin=2)
+
+
+def _entries(A: PETSc.Mat) -> tuple[str, int, tuple[int, int], float]:
+    """The format of a matrix, and how many entries this rank stores."""
+    stored = A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+    return A.getType(), A.getBlockSize(), A.getLocalSize(), stored
+
+
+def _add(total: PETSc.Mat, weight: float, term: PETSc.Mat, structure: int) -> None:
+    if term.getType() == total.getType():
+        total.axpy(weight, term, structure)
+    else:
+        converted = term.convert(total.getType(), PETSc.Mat())
+        total.axpy(weight, converted, structure)
+        destroy(converted)

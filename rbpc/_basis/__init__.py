@@ -1,0 +1,1 @@
+"""The basis: its vectors, their compression, and their file."""

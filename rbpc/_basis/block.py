@@ -1,0 +1,119 @@
+"""Orthonormal distributed vectors, stored so that a pass over them is one BLAS call."""
+
+import numpy as np
+
+from rbpc._petsc.comm import Comm
+from rbpc._petsc import Array, PETSc, destroy
+
+
+class Block:
+    """A growing set W of orthonormal vectors. Each rank keeps its entries in one array.
+
+    ``rows[i]`` is this rank's part of vector i. Methods that communicate say so.
+    """
+
+    def __init__(self, comm: Comm, sizes: tuple[int, int], rows: Array | None = None) -> None:
+        """An empty block of (local, global) length ``sizes``, or one that adopts ``rows``."""
+        self.comm = comm
+        self.sizes = sizes
+        self.rows: Array = np.empty((0, sizes[0])) if rows is None else rows
+        self.epoch = 0
+        """Counts the changes other than growth, which outdate whatever was projected on W."""
+        self._store = self.rows
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def fits(self, comm: Comm, sizes: tuple[int, int]) -> bool:
+        """Whether vectors of that communicator and length are laid out like ours. Collective."""
+        return not comm.any(sizes != self.sizes or not comm.same_ranks(self.comm))
+
+    def as_vec(self, local: Array) -> PETSc.Vec:
+        """A Vec of the block's layout that is a view on ``local``."""
+        return PETSc.Vec().createWithArray(local, self.sizes, comm=self.comm.petsc)
+
+    def dots(self, local: Array, size: int | None = None) -> Array:
+        """Wᵀv on the first ``size`` vectors, for a v or for each row of a stack. Collective."""
+        return self.comm.sum(local @ self.rows[:size].T)
+
+    def project(self, A: PETSc.Mat, start: int, stop: int, size: int) -> Array:
+        """Wᵀ·A·w on the first ``size`` vectors: a row for each w in start:stop. Collective."""
+        rows = self.rows[start:stop]
+        if len(rows) >= 4 and A.getType() in ("seqaij", "mpiaij"):
+            # One reading of A then serves four vectors.
+            shape = (self.sizes, (None, len(rows)))
+            vectors = PETSc.Mat().createDense(shape, array=rows.T, comm=self.comm.petsc)
+            vectors.assemble()
+            product = A.matMult(vectors)
+            dots = self.dots(product.getDenseArray().T, size)
+            destroy(product, vectors)
+            return dots
+        images = np.empty_like(rows)
+        for row, image in zip(rows, images, strict=True):
+            w, product = self.as_vec(row), self.as_vec(image)
+            A.mult(w, product)
+            destroy(w, product)
+        return self.dots(images, size)
+
+    def combine(self, coefficients: Array, out: Array | None = None) -> Array:
+        """This rank's part of W·a, for a vector a or for each row of a stack."""
+        return np.dot(coefficients, self.rows[: coefficients.shape[-1]], out=out)
+
+    def extend(self, local: Array, rtol: float, null_space: PETSc.NullSpace | None = None) -> Array:
+        """Add what is new in a vector, unless that is under ``rtol`` of its norm. Collective.
+
+        The block is kept clear of ``null_space``, where rounding errors would otherwise pile up
+        until WᵀAW is singular. Returns the vector's coefficients in the block as it then stands.
+        """
+        size = len(self)
+        self._reserve(size + 1)
+        new = self._store[size]
+        new[:] = local
+        coefficients = np.zeros(size + 1)
+        with_new = self._store[: size + 1]
+        dots = self.comm.sum(with_new @ new)
+        floor = rtol**2 * dots[-1]
+        # One pass leaves a remainder that is orthogonal only relative to the norm before the pass,
+        # so repeat while a pass takes most of the norm away: twice, for nearly equal snapshots.
+        while floor < dots[-1] < np.inf:
+            before = dots[-1]
+            coefficients[:size] += dots[:size]
+            new -= self.combine(dots[:size])
+            if null_space:
+                null_space.remove(view := self.as_vec(new))
+                destroy(view)
+            dots = self.comm.sum(with_new @ new)
+            if dots[-1] > max(before / 2, floor):
+                coefficients[size] = np.sqrt(dots[-1])
+                new /= coefficients[size]
+                self.rows = with_new
+                return coefficients
+        return coefficients[:size] + dots[:size]
+
+    def rotate(self, rotation: Array) -> None:
+        """Replace W by W·U for a matrix U of orthonormal columns, the same on every rank."""
+        size = rotation.shape[1]
+        # A piece at a time, so that a full basis needs no second copy.
+        for start in range(0, self.sizes[0], 4096):
+            piece = self.rows[:, start : start + 4096]
+            piece[:size] = rotation.T @ piece
+        self.rows = self._store[:size]
+        self.epoch += 1
+
+    def redistributed(self, sizes: tuple[int, int]) -> "Block":
+        """A copy whose entries are split among the ranks as ``sizes`` says. Collective."""
+        moved = Block(self.comm, sizes, np.empty((len(self), sizes[0])))
+        for old, new in zip(self.rows, moved.rows, strict=True):
+            source, target = self.as_vec(old), moved.as_vec(new)
+            owned = PETSc.IS().createStride(sizes[0], target.owner_range[0], 1, self.comm.petsc)
+            scatter = PETSc.Scatter().create(source, owned, target, owned)
+            scatter.scatter(source, target)
+            destroy(scatter, owned, source, target)
+        return moved
+
+    def _reserve(self, size: int) -> None:
+        if size > len(self._store):
+            # Pages that nothing has written to take no memory.
+            self._store = np.empty((max(2 * size, 8), self.sizes[0]))
+            self._store[: len(self)] = self.rows
+            self.rows = self._store[: len(self)]
