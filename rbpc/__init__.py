@@ -9,13 +9,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rbpc._affine.system import AffineSystem
-    from rbpc._basis.basis import Basis
     from rbpc._affine.greedy import from_samples, greedy
     from rbpc._affine.misses import ConvergenceError
-    from rbpc._pc import RBIPC
     from rbpc._affine.sampling import sample
     from rbpc._affine.solver import Result, Solver
+    from rbpc._affine.system import AffineSystem
+    from rbpc._basis.basis import Basis
+    from rbpc._pc import RBIPC
 
 __version__ = "0.1.0"
 __all__ = [

@@ -7,11 +7,11 @@ import numpy as np
 
 from rbpc._basis.basis import Basis
 from rbpc._budget import Budget
-from rbpc._petsc.comm import Comm
 from rbpc._cycles import AdaptiveSize, Coarse
 from rbpc._krylov import digits_between
 from rbpc._loads import LoadProjector
 from rbpc._petsc import Array, PETSc, version_of
+from rbpc._petsc.comm import Comm
 from rbpc._projection import Projector
 from rbpc._sketch import Sketcher, is_symmetric
 

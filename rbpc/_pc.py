@@ -3,14 +3,14 @@
 import math
 
 from rbpc._basis import storage as _storage
-from rbpc._petsc import options as _options
-from rbpc._petsc import shutdown as _shutdown
 from rbpc._basis.basis import Basis
-from rbpc._petsc.comm import Comm
 from rbpc._ksp import Host, Loan
 from rbpc._learning import Learner
+from rbpc._petsc import PETSc, require_doubles
+from rbpc._petsc import options as _options
+from rbpc._petsc import shutdown as _shutdown
+from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
-from rbpc._petsc import PETSc, require_real_doubles
 from rbpc._smoother import Smoother
 from rbpc._solve import Report, Solve
 
@@ -74,7 +74,7 @@ class RBIPC:
         _shutdown.watch(pc)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
-        require_real_doubles()
+        require_doubles()
         comm, prefix = Comm(pc.comm), pc.getOptionsPrefix() or ""
         if PETSc.Options().hasName("help") and prefix not in _helped:
             _helped.add(prefix)

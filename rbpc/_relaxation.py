@@ -7,8 +7,8 @@ and for each rank's diagonal block. On diffusion it halves the iterations of ω 
 
 import numpy as np
 
-from rbpc._petsc.comm import Comm
 from rbpc._petsc import PETSc, destroy, diagonal
+from rbpc._petsc.comm import Comm
 
 _SOR = PETSc.Mat.SORType
 _SMOOTHING_SWEEPS = 2

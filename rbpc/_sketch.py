@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rbpc._petsc.comm import Comm
 from rbpc._petsc import Array, PETSc, destroy, diagonal
+from rbpc._petsc.comm import Comm
 
 # Both lengths are far above the number of terms in an affine family. Primes do not resonate
 # with the strides of a structured grid.

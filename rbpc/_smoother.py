@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rbpc._petsc import Array, PETSc, destroy, diagonal, has_entries, version_of
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import defaults
-from rbpc._petsc import Array, PETSc, destroy, diagonal, has_entries, version_of
 from rbpc._relaxation import relaxation_factor
 from rbpc._sketch import is_symmetric
 

@@ -12,8 +12,8 @@ from rbpc._guess import Guess
 from rbpc._krylov import NOT_SYMMETRIC, SNAPSHOT_MARGIN, digits_between
 from rbpc._ksp import Host, met_tolerance, ran_out_of_steps
 from rbpc._learning import Learner
-from rbpc._petsc.options import Options
 from rbpc._petsc import PETSc, residual_norm
+from rbpc._petsc.options import Options
 from rbpc._smoother import Smoother
 
 _FINISH = PETSc.Log.Event("RBFinish")

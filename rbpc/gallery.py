@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbpc._affine.system import AffineSystem
-from rbpc._petsc.comm import Comm
 from rbpc._petsc import Array, PETSc
+from rbpc._petsc.comm import Comm
 
 __all__ = ["case1", "diffusion", "thermal_block"]
 

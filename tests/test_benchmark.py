@@ -7,13 +7,13 @@ from dataclasses import replace
 import pytest
 from support import run
 
-from demos import markdown
 from benchmarks import methods as m
 from benchmarks import tables, targets
 from benchmarks.jobs import ROOT, Job
 from benchmarks.runs import break_even, fastest_stock, merged
 from benchmarks.sections import SECTIONS, Scale
 from benchmarks.worker import measure
+from demos import markdown
 
 
 def made_up(method, seconds, solves=None, **facts):

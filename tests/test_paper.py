@@ -10,9 +10,9 @@ from mpi4py import MPI
 pytest.importorskip("firedrake")
 
 import rbpc
-from demos import cases, markdown
 from benchmarks import terms
 from benchmarks.jobs import ROOT
+from demos import cases, markdown
 from demos.paper import slices, sweeps, tables
 from demos.paper.__main__ import main
 from demos.paper.experiments import Study

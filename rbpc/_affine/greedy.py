@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
+from rbpc._affine.misses import IterativeSolver, Point, require_count
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
-from rbpc._affine.misses import IterativeSolver, Point, require_count
 from rbpc._petsc import Array
 from rbpc._petsc.progress import progress
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from rbpc._affine.reduced import ReducedModel
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis, Step
 from rbpc._cycles import AdaptiveSize, Coarse, Cycle
 from rbpc._krylov import NOT_SYMMETRIC, SNAPSHOT_MARGIN, Outcome, refine
-from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
 from rbpc._petsc import Array, PETSc, destroy
-from rbpc._affine.reduced import ReducedModel
+from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
 from rbpc._sketch import is_symmetric
 from rbpc._smoother import Smoother
 

@@ -6,11 +6,11 @@ from weakref import WeakKeyDictionary, proxy
 import numpy as np
 from scipy.linalg.lapack import dposv
 
+from rbpc._affine.certificate import ResidualRange
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
 from rbpc._basis.block import Block
 from rbpc._petsc import Array, destroy
-from rbpc._affine.certificate import ResidualRange
 
 # The most vectors of full length that the residuals may take: 1 KiB for each unknown.
 _MAX_RANGE = 128

@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbpc._affine.misses import MAX_ITERATIONS, IterativeSolver, Point, require_count
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
-from rbpc._affine.misses import MAX_ITERATIONS, IterativeSolver, Point, require_count
 from rbpc._petsc import Array, PETSc, destroy
 
 _CERTIFIED = PETSc.Log.Event("RBCertified")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbpc._petsc import Array, PETSc, destroy, has_entries, require_doubles
 from rbpc._petsc.comm import Comm
-from rbpc._petsc import Array, PETSc, destroy, has_entries, require_real_doubles
 
 Coefficients = Callable[[Array], ArrayLike]
 _Structure = PETSc.Mat.Structure
@@ -36,7 +36,7 @@ class AffineSystem:
         vectors: Sequence[PETSc.Vec],
         phi: Coefficients,
     ) -> None:
-        require_real_doubles()
+        require_doubles()
         self.matrices = _terms("matrices", matrices, PETSc.Mat)
         self.vectors = _terms("vectors", vectors, PETSc.Vec)
         self.theta, self.phi = theta, phi

@@ -10,12 +10,9 @@ from typing import Any
 import numpy as np
 
 from rbpc._basis import storage
-from rbpc._basis.block import Block
+from rbpc._basis.block import NOVELTY, Block
+from rbpc._petsc import Array, PETSc, require_doubles
 from rbpc._petsc.comm import Comm
-from rbpc._petsc import Array, PETSc, require_real_doubles
-
-# Less than this share of a snapshot is rounding error, not a new direction.
-_NOVELTY = 1e-14
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class Basis:
     """
 
     def __init__(self, vectors: Iterable[PETSc.Vec] = ()) -> None:
-        require_real_doubles()
+        require_doubles()
         self.samples: Array = np.empty((0, 0))
         self.history: tuple[Step, ...] = ()
         self.stop_reason: str | None = None
@@ -67,15 +64,35 @@ class Basis:
         stopped = f", stopped by {self.stop_reason}" if self.stop_reason else ""
         return f"<Basis of {len(self)} vectors of length {self._block.sizes[1]}{stopped}>"
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Basis:
+        twin = Basis()
+        twin.samples, twin.history = self.samples.copy(), self.history
+        twin.stop_reason = self.stop_reason
+        twin._block = None if self._block is None else self._block.copy()
+        return twin
+
+    def __copy__(self) -> Basis:
+        twin = Basis()
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._block is not None:
+            raise TypeError("a Basis is spread over ranks, so cannot be pickled; use Basis.save")
+        return vars(self)
+
     @property
     def vectors(self) -> list[PETSc.Vec]:
         """The columns of W_N, as views on the basis: do not write to them. Collective."""
-        block = self._block
-        return [] if block is None else [block.as_vec(row) for row in block.rows]
+        if (block := self._block) is None:
+            return []
+        block.orthonormalise()
+        return [block.as_vec(row) for row in block.rows]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the vectors and samples to one file, atomically. Collective."""
         block = Block(Comm(PETSc.COMM_SELF), (0, 0)) if self._block is None else self._block
+        block.orthonormalise()
         storage.save(path, block, self.samples)
 
     @classmethod
@@ -120,8 +137,9 @@ class Basis:
     ) -> Array:
         """Extend the basis by this rank's part of a snapshot; its coefficients. Collective."""
         assert self._block is not None
+        self._block.orthonormalise()
         size = len(self)
-        coefficients = self._block.extend(snapshot, _NOVELTY, null_space)
+        coefficients = self._block.extend(snapshot, NOVELTY, null_space)
         if step is not None and len(self) > size:
             # A basis from a problem with other parameters keeps its vectors, but not its samples.
             known = list(self.samples) if self.samples.shape[1] == len(step.mu) else []

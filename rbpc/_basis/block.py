@@ -1,25 +1,30 @@
-"""Orthonormal distributed vectors, stored so that a pass over them is one BLAS call."""
+"""Distributed vectors, stored so that a pass over them is one BLAS call."""
 
 import numpy as np
 
+from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy
 from rbpc._petsc.comm import Comm
-from rbpc._petsc import Array, PETSc, destroy
+
+NOVELTY = 1e-14
+"""Less than this share of a vector is rounding error, not a new direction."""
 
 
 class Block:
-    """A growing set W of orthonormal vectors. Each rank keeps its entries in one array.
+    """A growing set W of unit vectors. Each rank keeps its entries in one array.
 
-    ``rows[i]`` is this rank's part of vector i. Methods that communicate say so.
+    ``rows[i]`` is this rank's part of vector i. They are orthonormal unless some came by `append`
+    since the last `orthonormalise`. Methods that communicate say so.
     """
 
     def __init__(self, comm: Comm, sizes: tuple[int, int], rows: Array | None = None) -> None:
         """An empty block of (local, global) length ``sizes``, or one that adopts ``rows``."""
         self.comm = comm
         self.sizes = sizes
-        self.rows: Array = np.empty((0, sizes[0])) if rows is None else rows
+        self.rows: Array = np.asarray(np.empty((0, sizes[0])) if rows is None else rows, Scalar)
         self.epoch = 0
         """Counts the changes other than growth, which outdate whatever was projected on W."""
         self._store = self.rows
+        self._orthonormal = len(self.rows)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -33,23 +38,13 @@ class Block:
         return PETSc.Vec().createWithArray(local, self.sizes, comm=self.comm.petsc)
 
     def dots(self, local: Array, size: int | None = None) -> Array:
-        """Wᵀv on the first ``size`` vectors, for a v or for each row of a stack. Collective."""
-        return self.comm.sum(local @ self.rows[:size].T)
+        """Wᴴv on the first ``size`` vectors, for a v or for each row of a stack. Collective."""
+        return self.comm.sum(_dots(self.rows[:size], local))
 
     def project(self, A: PETSc.Mat, start: int, stop: int, size: int) -> Array:
         """Wᵀ·A·w on the first ``size`` vectors: a row for each w in start:stop. Collective."""
-        rows = self.rows[start:stop]
-        if len(rows) >= 4 and A.getType() in ("seqaij", "mpiaij"):
-            # One reading of A then serves four vectors.
-            shape = (self.sizes, (None, len(rows)))
-            vectors = PETSc.Mat().createDense(shape, array=rows.T, comm=self.comm.petsc)
-            vectors.assemble()
-            product = A.matMult(vectors)
-            dots = self.dots(product.getDenseArray().T, size)
-            destroy(product, vectors)
-            return dots
-        images = np.empty_like(rows)
-        for row, image in zip(rows, images, strict=True):
+        images = np.empty_like(self.rows[start:stop])
+        for row, image in zip(self.rows[start:stop], images, strict=True):
             w, product = self.as_vec(row), self.as_vec(image)
             A.mult(w, product)
             destroy(w, product)
@@ -59,50 +54,73 @@ class Block:
         """This rank's part of W·a, for a vector a or for each row of a stack."""
         return np.dot(coefficients, self.rows[: coefficients.shape[-1]], out=out)
 
+    def append(self, local: Array, norm: float) -> None:
+        """Add a vector of that norm as it is, which takes no pass over the others."""
+        size = len(self)
+        self._reserve(size + 1)
+        np.multiply(local, 1 / norm, out=self._store[size])
+        self.rows = self._store[: size + 1]
+
     def extend(self, local: Array, rtol: float, null_space: PETSc.NullSpace | None = None) -> Array:
         """Add what is new in a vector, unless that is under ``rtol`` of its norm. Collective.
 
         The block is kept clear of ``null_space``, where rounding errors would otherwise pile up
-        until WᵀAW is singular. Returns the vector's coefficients in the block as it then stands.
+        until WᴴAW is singular. Returns the vector's coefficients in the block as it then stands.
         """
+        self.orthonormalise()
         size = len(self)
         self._reserve(size + 1)
         new = self._store[size]
         new[:] = local
-        coefficients = np.zeros(size + 1)
+        coefficients = np.zeros(size + 1, Scalar)
         with_new = self._store[: size + 1]
-        dots = self.comm.sum(with_new @ new)
-        floor = rtol**2 * dots[-1]
+        dots = self.comm.sum(_dots(with_new, new))
+        floor = rtol**2 * dots[-1].real
         # One pass leaves a remainder that is orthogonal only relative to the norm before the pass,
         # so repeat while a pass takes most of the norm away: twice, for nearly equal snapshots.
-        while floor < dots[-1] < np.inf:
-            before = dots[-1]
+        while floor < (before := dots[-1].real) < np.inf:
             coefficients[:size] += dots[:size]
             new -= self.combine(dots[:size])
             if null_space:
                 null_space.remove(view := self.as_vec(new))
                 destroy(view)
-            dots = self.comm.sum(with_new @ new)
-            if dots[-1] > max(before / 2, floor):
-                coefficients[size] = np.sqrt(dots[-1])
+            dots = self.comm.sum(_dots(with_new, new))
+            if dots[-1].real > max(before / 2, floor):
+                coefficients[size] = np.sqrt(dots[-1].real)
                 new /= coefficients[size]
-                self.rows = with_new
+                self.rows, self._orthonormal = with_new, size + 1
                 return coefficients
         return coefficients[:size] + dots[:size]
 
+    def orthonormalise(self) -> None:
+        """Make the vectors orthonormal, dropping any that add nothing. Collective."""
+        if self._orthonormal < len(self):
+            self.rows, pending = self.rows[: self._orthonormal], self.rows[self._orthonormal :]
+            self.epoch += 1
+            for row in pending:
+                self.extend(row, NOVELTY)
+
     def rotate(self, rotation: Array) -> None:
-        """Replace W by W·U for a matrix U of orthonormal columns, the same on every rank."""
+        """Replace W by W·U, for a U that is the same on every rank and has orthonormal columns."""
         size = rotation.shape[1]
+        self._orthonormal = size if self._orthonormal == len(self) else 0
         # A piece at a time, so that a full basis needs no second copy.
-        for start in range(0, self.sizes[0], 4096):
-            piece = self.rows[:, start : start + 4096]
+        for start in range(0, self.sizes[0], 2048):
+            piece = self.rows[:, start : start + 2048]
             piece[:size] = rotation.T @ piece
         self.rows = self._store[:size]
         self.epoch += 1
 
+    def copy(self) -> "Block":
+        """A block with the same vectors, in memory of its own."""
+        twin = Block(self.comm, self.sizes, self.rows.copy())
+        twin._orthonormal = self._orthonormal
+        return twin
+
     def redistributed(self, sizes: tuple[int, int]) -> "Block":
         """A copy whose entries are split among the ranks as ``sizes`` says. Collective."""
-        moved = Block(self.comm, sizes, np.empty((len(self), sizes[0])))
+        moved = Block(self.comm, sizes, np.empty((len(self), sizes[0]), Scalar))
+        moved._orthonormal = self._orthonormal
         for old, new in zip(self.rows, moved.rows, strict=True):
             source, target = self.as_vec(old), moved.as_vec(new)
             owned = PETSc.IS().createStride(sizes[0], target.owner_range[0], 1, self.comm.petsc)
@@ -114,6 +132,11 @@ class Block:
     def _reserve(self, size: int) -> None:
         if size > len(self._store):
             # Pages that nothing has written to take no memory.
-            self._store = np.empty((max(2 * size, 8), self.sizes[0]))
+            self._store = np.empty((max(2 * size, 16), self.sizes[0]), Scalar)
             self._store[: len(self)] = self.rows
             self.rows = self._store[: len(self)]
+
+
+def _dots(rows: Array, local: Array) -> Array:
+    # Conjugating the few vectors spares a copy of the many.
+    return (local.conj() @ rows.T).conj() if COMPLEX else local @ rows.T

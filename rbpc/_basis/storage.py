@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbpc._basis.block import Block
-from rbpc._petsc.comm import Comm
 from rbpc._petsc import Array
+from rbpc._petsc.comm import Comm
 
 VERSION = 1
 

@@ -1,7 +1,7 @@
 """The PETSc that rbpc runs on, and the few things that petsc4py leaves awkward."""
 
 import itertools
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,22 +14,30 @@ except ImportError as error:
         "folder under /usr/lib/petscdir; to build one, install rbpc's extra [petsc]."
     ) from error
 
-__all__ = ["EPS", "Array", "PETSc"]
+__all__ = ["COMPLEX", "EPS", "Array", "PETSc", "Scalar"]
 
-Array: TypeAlias = NDArray[np.float64]
+Array: TypeAlias = NDArray[Any]
+Scalar: Any = PETSc.ScalarType
+COMPLEX = np.dtype(Scalar).kind == "c"
 EPS = float(np.finfo(np.float64).eps)
 
+_STORED = ("aij", "baij", "sbaij", "dense", "sell")
 _serial_numbers = itertools.count()
 
 
-def require_real_doubles() -> None:
-    """Refuse a build of PETSc whose scalars rbpc would silently truncate."""
+def require_doubles() -> None:
+    """Refuse a build of PETSc in whose precision rbpc's tolerances would mean nothing."""
     scalar = np.dtype(PETSc.ScalarType)
-    if scalar != np.float64:
+    if scalar not in (np.float64, np.complex128):
         raise TypeError(
-            f"rbpc supports real double precision only, but this PETSc was built for {scalar}. "
-            "Use one configured with --with-scalar-type=real --with-precision=double."
+            f"rbpc supports double precision only, but this PETSc was built for {scalar}. "
+            "Use one configured with --with-precision=double."
         )
+
+
+def square(local: Array) -> float:
+    """The sum of the squared magnitudes."""
+    return float(np.vdot(local, local).real)
 
 
 def destroy(*objects: PETSc.Object | None) -> None:
@@ -49,7 +57,7 @@ def version_of(A: PETSc.Mat) -> tuple[int, int]:
 
 def has_entries(A: PETSc.Mat) -> bool:
     """Whether the matrix stores its entries, as opposed to computing its action."""
-    return any(kind in A.getType() for kind in ("aij", "dense", "sell"))
+    return A.getType().removeprefix("seq").removeprefix("mpi").startswith(_STORED)
 
 
 def diagonal(A: PETSc.Mat) -> Array:

@@ -1,11 +1,13 @@
 """All communication of rbpc's own. Every method is collective, and free on one rank."""
 
+import atexit
 import ctypes
 import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +15,7 @@ from numpy.typing import ArrayLike
 from rbpc._petsc import Array, PETSc
 
 T = TypeVar("T")
-_twins: dict[int, PETSc.Comm] = {}
+_alive: "WeakSet[Comm]" = WeakSet()
 _KEEPS_SERIAL_GARBAGE = PETSc.Sys.getVersion() < (3, 22)
 
 
@@ -24,10 +26,12 @@ class Comm:
     """Collective calls so far by all instances, also those that one rank lets us skip."""
 
     def __init__(self, comm: Any = None) -> None:
-        self.petsc = _pinned(PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm))
+        # A counted reference to PETSc's private twin: a basis may outlive every object on it.
+        self.petsc = PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm).duplicate()
         self.rank: int = self.petsc.getRank()
         self.size: int = self.petsc.getSize()
         self._mpi = self.petsc.tompi4py() if self.size > 1 else None
+        _alive.add(self)
 
     def sum(self, local: ArrayLike) -> Array:
         """The elementwise sum over the ranks."""
@@ -102,7 +106,7 @@ class Comm:
 
     def _reduce(self, local: ArrayLike, operation: str) -> Array:
         Comm.reductions += 1
-        local = np.asarray(local, dtype=np.float64, order="C")
+        local = np.asarray(local, np.complex128 if np.iscomplexobj(local) else np.float64, "C")
         if self._mpi is None:
             return local
         from mpi4py import MPI
@@ -112,17 +116,11 @@ class Comm:
         return total
 
 
-def _pinned(comm: PETSc.Comm) -> PETSc.Comm:
-    """PETSc's private twin of a communicator, which is then never freed.
-
-    A basis may outlive every PETSc object on it. And freeing it is collective, which is no job
-    for Python's garbage collector.
-    """
-    twin = comm.duplicate()
-    if twin.fortran not in _twins:
-        _twins[twin.fortran] = twin
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(twin))  # Not at the interpreter's exit either.
-    return _twins[twin.fortran]
+@atexit.register
+def _keep_communicators() -> None:
+    """Free none at exit: after an error on some ranks, that could wait for the others."""
+    for comm in list(_alive):
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(comm.petsc))
 
 
 def _portable(error: Exception) -> Exception:

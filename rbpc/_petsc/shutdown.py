@@ -7,8 +7,8 @@ that were dropped, and pin the rest so that nothing tries to.
 import atexit
 import gc
 
-from rbpc._petsc.comm import Comm
 from rbpc._petsc import PETSc
+from rbpc._petsc.comm import Comm
 
 _AFFECTED = PETSc.Sys.getVersion() < (3, 22)
 _live: dict[int, Comm] = {}

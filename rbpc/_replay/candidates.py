@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from rbpc._petsc.options import SMOOTHER_PREFIX
 from rbpc._petsc import PETSc
+from rbpc._petsc.options import SMOOTHER_PREFIX
 from rbpc._replay.recording import Recording
 
 Settings = dict[str, str]

@@ -7,9 +7,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import TextIO
 
+from rbpc._petsc import PETSc, require_doubles
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import Options
-from rbpc._petsc import PETSc, require_real_doubles
 from rbpc._replay import plot, report
 from rbpc._replay.candidates import Field, Settings
 from rbpc._replay.race import cause_of, race, vet
@@ -32,7 +32,7 @@ def replay(matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Pat
 def _replay(
     comm: Comm, matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Path | None
 ) -> int:
-    require_real_doubles()
+    require_doubles()
     Options().updated("")
     given = _take_solver_options()
     # Not to stderr either: while that is in use, Open MPI 5.0 diverts pieces of stdout into it.

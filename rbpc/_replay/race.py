@@ -6,10 +6,10 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from time import perf_counter
 
-from rbpc._petsc.comm import Comm
-from rbpc._petsc.options import defaults
 from rbpc._pc import RBIPC
 from rbpc._petsc import PETSc, destroy, residual
+from rbpc._petsc.comm import Comm
+from rbpc._petsc.options import defaults
 from rbpc._petsc.progress import progress
 from rbpc._replay.candidates import Candidate, Field
 from rbpc._replay.recording import Recording

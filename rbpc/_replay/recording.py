@@ -12,8 +12,8 @@ from typing import IO
 
 import numpy as np
 
-from rbpc._petsc.comm import Comm
 from rbpc._petsc import PETSc, destroy, diagonal
+from rbpc._petsc.comm import Comm
 from rbpc._petsc.progress import progress
 from rbpc._replay import binary, market
 from rbpc._replay.records import Arrays, Record, naming

@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 
 from rbpc._basis.basis import Basis
-from rbpc._petsc.comm import Comm
 from rbpc._petsc import PETSc
+from rbpc._petsc.comm import Comm
 
 _VERSION = 1
 

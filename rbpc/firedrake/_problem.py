@@ -9,8 +9,8 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
+from rbpc._petsc import Array, PETSc, require_doubles
 from rbpc._petsc.comm import Comm
-from rbpc._petsc import Array, PETSc, require_real_doubles
 from rbpc.firedrake._parameters import checked, is_uniform, name_of, number, values_of
 
 
@@ -22,7 +22,7 @@ class Problem:
     """
 
     def __init__(self, a: Any, L: Any, parameters: Iterable[Any], bcs: Any) -> None:
-        require_real_doubles()
+        require_doubles()
         if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
             raise TypeError(f"a must be a bilinear form, not assembled; got {_described(a)}")
         self.space, trial_space = (argument.function_space() for argument in a.arguments())

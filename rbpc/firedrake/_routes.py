@@ -5,13 +5,13 @@ from typing import Any
 
 import firedrake as fd
 
-from rbpc._basis.basis import Basis
 from rbpc._affine.misses import ConvergenceError, _diagnosis
+from rbpc._affine.solver import Result, Solver
+from rbpc._basis.basis import Basis
 from rbpc._krylov import _REASONS
-from rbpc._petsc.options import defaults
 from rbpc._pc import RBIPC
 from rbpc._petsc import Array, PETSc, destroy, residual
-from rbpc._affine.solver import Result, Solver
+from rbpc._petsc.options import defaults
 from rbpc.firedrake._dirichlet import Dirichlet
 from rbpc.firedrake._problem import Problem
 from rbpc.firedrake._settings import PREFIX, Settings

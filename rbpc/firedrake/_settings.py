@@ -6,10 +6,10 @@ from typing import Any
 
 from petsctools import flatten_parameters
 
-from rbpc._petsc.comm import Comm
 from rbpc._affine.misses import MAX_ITERATIONS
-from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
 from rbpc._petsc import PETSc
+from rbpc._petsc.comm import Comm
+from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
 
 PREFIX = "rbpc_firedrake_"
 """Under which the settings are lent to PETSc's database. Not the user's prefix, whose

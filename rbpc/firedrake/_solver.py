@@ -7,11 +7,11 @@ import firedrake as fd
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
-from rbpc._affine.system import AffineSystem
-from rbpc._basis.basis import Basis
 from rbpc._affine.greedy import from_samples, greedy
 from rbpc._affine.sampling import sample
 from rbpc._affine.solver import Result
+from rbpc._affine.system import AffineSystem
+from rbpc._basis.basis import Basis
 from rbpc.firedrake._checkpoint import laid_out
 from rbpc.firedrake._dirichlet import Dirichlet
 from rbpc.firedrake._expansion import NotAffineError

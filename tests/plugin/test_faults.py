@@ -161,9 +161,9 @@ def test_a_bad_option_value(text, message):
 
 
 @parallel
-def test_a_complex_build_is_refused(monkeypatch):
-    monkeypatch.setattr(_petsc.PETSc, "ScalarType", np.complex128)
-    with pytest.raises(TypeError, match=r"real double precision only.*complex128"):
+def test_a_single_precision_build_is_refused(monkeypatch):
+    monkeypatch.setattr(_petsc.PETSc, "ScalarType", np.float32)
+    with pytest.raises(TypeError, match=r"double precision only.*float32"):
         rbpc.Basis()
 
 
