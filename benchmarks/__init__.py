@@ -1,5 +1,5 @@
 """rbpc beside the best stock solvers. docs/benchmarks.md has the method and the figures.
 
-The driver imports no PETSc: `sections` says what to measure, `jobs` starts a `worker` for each
-measurement, and `tables` and `targets` read the `runs` that come back.
+Each of the `sections` runs in a `worker` of its own. It takes `problems`, and lets `solvers` `race`
+on them. The `results` are stored as they come, and `report` and `plots` show whichever exist.
 """

@@ -1,68 +1,64 @@
-"""Measure rbpc against the best stock solvers, and print the tables.
+"""Measure rbpc against the best stock solvers, and print the tables of all results so far.
 
-Each section writes its runs to a file as it ends. The targets are judged on all files present.
+Another checkout of rbpc is measured if PYTHONPATH names it.
 """
 
 import argparse
-import json
+import os
+import subprocess
 import sys
 import time
-from dataclasses import asdict
 from pathlib import Path
 
-from demos import markdown
-from benchmarks import machine, tables, targets
-from benchmarks.jobs import ROOT
-from benchmarks.runs import Run, merged
-from benchmarks.sections import DEFAULT, SECTIONS, Scale
+from benchmarks.results import ROOT
+from benchmarks.sections import SECTIONS
 
 
 def main(argv: list[str] | None = None) -> None:
     args = _parse(argv)
-    scale = Scale(args.cells, args.solves, args.repeats)
-    for name in args.sections or ([] if args.report or args.docs else DEFAULT):
-        _measure(name, scale, args.output)
-    files = {name: args.output / f"{name}.json" for name in SECTIONS}
-    stored = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}
-    if not stored:
-        sys.exit(f"{args.output} holds no results; run a section first")
-    results = {name: merged(Run(**run) for run in data["runs"]) for name, data in stored.items()}
-    blocks = {name: tables.render(name, runs) for name, runs in results.items()}
-    machines = "\n\n".join(sorted({data["machine"] for data in stored.values()}))
-    verdicts = targets.render(results)
-    for name in args.sections or blocks:
-        print(f"## {SECTIONS[name].__doc__}\n\n{blocks[name]}\n")
-    print(f"## Targets\n\n{machines}\n\n{verdicts}")
-    if args.docs:
-        markdown.rewrite(args.docs, blocks | {"machine": machines, "targets": verdicts})
+    names = args.sections or ([] if args.report or args.docs else SECTIONS)
+    failed = [name for name in names if not _measure(name, args)]
+    if failed:
+        sys.exit(f"not every race was finished in: {', '.join(failed)}")
 
 
-def _measure(name: str, scale: Scale, output: Path) -> None:
-    print(f"{name}: {SECTIONS[name].__doc__}", file=sys.stderr, flush=True)
-    start = time.perf_counter()
-    runs = [asdict(run) for run in SECTIONS[name](scale)]
-    output.mkdir(parents=True, exist_ok=True)
-    (output / f"{name}.json").write_text(json.dumps({"machine": machine.describe(), "runs": runs}))
+def _measure(name: str, args: argparse.Namespace) -> bool:
+    section, start = SECTIONS[name], time.perf_counter()
+    print(f"{name}: {section.summary}", file=sys.stderr, flush=True)
+    launcher = ["mpiexec", "-n", str(section.ranks)] if section.ranks > 1 else []
+    # Without -P, the working directory would come before PYTHONPATH. With mpi4py's runner, an
+    # error on one rank ends them all.
+    worker = [sys.executable, "-P", "-m", "mpi4py", "-m", "benchmarks.worker"]
+    arguments = [name, str(args.output), "tiny" if args.tiny else "full", *args.only]
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
+    threads = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+    environment = os.environ | threads | {"PYTHONPATH": path}
+    status = subprocess.run([*launcher, *worker, *arguments], env=environment).returncode
     print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr, flush=True)
+    return status == 0
 
 
 def _parse(argv: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    optional = " and ".join(name for name in SECTIONS if name not in DEFAULT)
+    listing = (f"  {name:10} {s.minutes:3g} min  {s.summary}" for name, s in SECTIONS.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog="sections:\n" + "\n".join(listing),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     add = parser.add_argument
-    add("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all but {optional}")
-    add("--cells", type=int, default=Scale.cells, help="along an edge, in the two cases")
-    add("--solves", type=int, default=Scale.solves, help="in a sweep, at most 100")
-    add("--repeats", type=int, default=Scale.repeats, help="of the short runs")
-    add("--output", type=Path, default=ROOT / "results" / "benchmark", help="folder of results")
+    add("sections", nargs="*", help="by default, all")
+    add("--only", nargs="+", default=[], metavar="RACE", help="some of a section's races")
+    add("--tiny", action="store_true", help="a few small solves, to see that everything runs")
+    add("--output", type=Path, help="the folder of results: results/benchmark, or results/tiny")
     add("--report", action="store_true", help="measure only the sections named, if any")
-    page = ROOT / "docs" / "benchmarks.md"
-    add("--docs", action="store_const", const=page, help="like --report, and rewrite the docs")
+    add("--docs", action="store_true", help="like --report, and rewrite docs/benchmarks.md")
     args = parser.parse_args(argv)
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
-    if args.cells < 2 or args.repeats < 1 or not 1 <= args.solves <= 100:
-        parser.error("--cells must be at least 2, --repeats at least 1 and --solves from 1 to 100")
+    if args.only and not args.sections:
+        parser.error("--only needs the name of a section")
+    args.output = args.output or ROOT / "results" / ("tiny" if args.tiny else "benchmark")
     return args
 
 

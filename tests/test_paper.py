@@ -10,8 +10,8 @@ from mpi4py import MPI
 pytest.importorskip("firedrake")
 
 import rbpc
-from benchmarks import terms
-from benchmarks.jobs import ROOT
+from benchmarks.problems import terms
+from benchmarks.results import ROOT
 from demos import cases, markdown
 from demos.paper import slices, sweeps, tables
 from demos.paper.__main__ import main

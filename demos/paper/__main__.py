@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from petsc4py import PETSc
 
+from benchmarks.problems.terms import QUERIES
+from benchmarks.race import WORLD
+from benchmarks.results import ROOT, machine
 from demos import markdown
-from benchmarks import machine
-from benchmarks.jobs import ROOT
-from benchmarks.terms import QUERIES, WORLD
 from demos.paper import experiments, pictures, tables
 from demos.paper.experiments import Study
 
@@ -68,7 +68,7 @@ def _report(output: Path, docs: bool) -> None:
     if "large" in studies:
         pictures.large(studies["large"], output / "large.png")
         blocks["large"] += "\n\n![Histories and times on the fine mesh](images/paper-large.png)"
-    blocks |= {"machine": machine.describe(), "claims": tables.claims(studies)}
+    blocks |= {"machine": machine(), "claims": tables.claims(studies)}
     print("", *blocks.values(), f"The data and the pictures are in {output}.", sep="\n\n")
     if docs:
         markdown.rewrite(ROOT / "docs" / "paper.md", blocks)

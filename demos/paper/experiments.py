@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import rbpc
-from benchmarks import terms
-from benchmarks.terms import Family
-from benchmarks.worker import timed
-from demos.paper.sweeps import RTOL, Sweep, run
+from benchmarks.problems import terms
+from benchmarks.problems.terms import Family
+from benchmarks.race import RTOL, WORLD, timed
+from demos.paper.sweeps import Sweep, run
 
 SHOWN = {"case1": (1, 5), "case2": (2, 10, 20)}
 """The sizes of the bases whose histories and times are shown."""
@@ -37,7 +37,7 @@ class Study:
     def of(cls, problem: str, cells: int, family: Family) -> "Study":
         """One with no sweeps yet."""
         title = problem.replace("case", "Case ")
-        return cls(title, cells, family.system.vectors[0].getSize(), terms.WORLD.size)
+        return cls(title, cells, family.system.vectors[0].getSize(), WORLD.size)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Study":

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from benchmarks.runs import break_even
-from benchmarks.terms import Array
+from benchmarks.problems.grid import Array
+from benchmarks.race import RTOL
 from demos.paper.experiments import Study
-from demos.paper.sweeps import RTOL, Sweep
+from demos.paper.sweeps import Sweep, break_even
 
 _COLOURS = {"CG": "#555555", "GAMG-CG": "#009E73", "RBI": "#E69F00", "RBCG": "#0072B2"}
 

@@ -4,8 +4,9 @@ import firedrake as fd
 import numpy as np
 
 import rbpc
+from benchmarks.problems.grid import Array
+from benchmarks.race import WORLD
 from demos import cases
-from benchmarks.terms import WORLD, Array
 
 _PARAMETERS: dict[str, list[list[float]]] = {"case1": [[0], [2]], "case2": [[0, 0], [2, 1]]}
 

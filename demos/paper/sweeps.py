@@ -9,12 +9,10 @@ from petsc4py import PETSc
 from tqdm import tqdm
 
 import rbpc
-from benchmarks.problems import sweep
-from benchmarks.runs import SLACK
-from benchmarks.terms import WORLD, Family
-from benchmarks.worker import timed
+from benchmarks.problems import streams
+from benchmarks.problems.terms import Family
+from benchmarks.race import RTOL, SLACK, WORLD, timed
 
-RTOL = 1e-8
 MAX_STEPS = 10_000
 
 # Naming a cycle keeps the paper's smoother, Gauss-Seidel.
@@ -66,12 +64,19 @@ class Sweep:
         return list(self.offline + np.cumsum(self.seconds))
 
 
+def break_even(ours: list[float], theirs: list[float]) -> int | None:
+    """The solve from which one cumulative time stays below the other, if it ends there."""
+    behind = [n for n, (a, b) in enumerate(zip(ours, theirs, strict=True), 1) if a >= b]
+    count = max(behind, default=0) + 1
+    return count if count <= len(ours) else None
+
+
 def run(
     family: Family, scheme: str, count: int, basis: rbpc.Basis | None = None, offline: float = 0.0
 ) -> Sweep:
     """Solve at the family's first ``count`` parameters. Forming A(μ) is not timed."""
     result = Sweep(scheme, 0 if basis is None else len(basis), offline)
-    work, ksp = sweep(family), PETSc.KSP().create()
+    work, ksp = streams.Sweep(family), PETSc.KSP().create()
     x, r = work.A.createVecs()
     ksp.setOperators(work.A)
     ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
@@ -87,14 +92,14 @@ def run(
     ksp.setConvergenceHistory(MAX_STEPS + 1, reset=True)
 
     quiet = WORLD.rank > 0 or not sys.stderr.isatty()
-    for index in tqdm(range(count), result.label, leave=False, disable=quiet):
-        work.step(index, x)
+    for _ in tqdm(range(count), result.label, leave=False, disable=quiet):
         result.seconds.append(timed(lambda: ksp.solve(work.b, x))[0])
         work.A.mult(x, r)
         r.axpy(-1.0, work.b)
         scale = work.b.norm()
         result.residuals.append(r.norm() / scale)
         result.histories.append(list(ksp.getConvergenceHistory() / scale))
+        work.advance(x)
 
     for name in SCHEMES[scheme]:
         database.delValue(name)

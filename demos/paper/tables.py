@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 from statistics import mean
 
-from benchmarks.runs import break_even
 from demos.markdown import number, table
 from demos.paper.experiments import Study
-from demos.paper.sweeps import Sweep
+from demos.paper.sweeps import Sweep, break_even
 
 Claim = tuple[str, str, bool]
 """What the paper says, what was measured, and whether they agree."""

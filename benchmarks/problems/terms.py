@@ -1,11 +1,10 @@
 """The affine terms of `demos.cases` in PETSc's binary format, which loads without Firedrake.
 
-``mpiexec -n 2 python -m benchmarks.terms case1 64`` fills the cache ahead of a run.
 The functions are collective on the world.
 """
 
+import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,15 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 import rbpc
-from benchmarks import cache
+from benchmarks.problems.grid import Array
+from benchmarks.race import WORLD
 
-Array = NDArray[np.float64]
-WORLD = MPI.COMM_WORLD
 QUERIES, TRAINING = 2100, 200
 
 
@@ -83,7 +80,9 @@ def load(problem: str, cells: int) -> Family:
 
 def fill(problem: str, cells: int) -> Path:
     """Assemble a problem unless the cache has it; its folder."""
-    folder = cache.folder(problem, cells, WORLD.size)
+    cache = Path(os.environ.get("RBPC_CACHE") or "~/.cache/rbpc").expanduser()
+    # Firedrake numbers the unknowns by its partition.
+    folder = cache / "terms" / f"{problem}-{cells}-on-{WORLD.size}"
     if not WORLD.bcast(folder.exists()):
         from demos import cases
 
@@ -127,7 +126,3 @@ def _save(family: Family, folder: Path) -> None:
 def _look_up(points: Array, values: Array) -> Callable[[Array], Array]:
     table = {mu.tobytes(): row for mu, row in zip(points, values, strict=True)}
     return lambda mu: table[mu.tobytes()]
-
-
-if __name__ == "__main__":
-    fill(sys.argv[1], int(sys.argv[2]))
