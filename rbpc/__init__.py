@@ -9,8 +9,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rbpc._affine.errors import ConvergenceError
     from rbpc._affine.greedy import from_samples, greedy
-    from rbpc._affine.misses import ConvergenceError
     from rbpc._affine.sampling import sample
     from rbpc._affine.solver import Result, Solver
     from rbpc._affine.system import AffineSystem
@@ -35,7 +35,7 @@ __all__ = [
 _HOMES = {
     "AffineSystem": "_affine.system",
     "Basis": "_basis.basis",
-    "ConvergenceError": "_affine.misses",
+    "ConvergenceError": "_affine.errors",
     "RBIPC": "_pc",
     "Result": "_affine.solver",
     "Solver": "_affine.solver",

@@ -136,10 +136,10 @@ class _Grid:
             np.broadcast_to(field((i + x) * h, (j + y) * h, (k + z) * h), shape)
             for x, y, z in _POINTS @ offsets
         ]
-        return corners, np.array(values, dtype=np.float64)
+        return corners, np.array(values).astype(PETSc.ScalarType, casting="same_kind")
 
     def _zeros(self) -> Array:
-        return np.zeros((len(self.layers) + 1, self.side, self.side))
+        return np.zeros((len(self.layers) + 1, self.side, self.side), PETSc.ScalarType)
 
     def _interior(self, rows: NDArray[np.int_]) -> NDArray[np.bool_]:
         indices = [rows // self.side**axis % self.side for axis in range(3)]

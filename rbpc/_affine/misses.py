@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rbpc._affine.errors import ConvergenceError
 from rbpc._affine.reduced import ReducedModel
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis, Step
@@ -31,10 +32,6 @@ _MULTIGRID = {
 _MULTIGRID_ITERATIONS = 200
 
 _Run = Callable[..., Outcome]
-
-
-class ConvergenceError(RuntimeError):
-    """A solve did not reach its tolerance. Raised on every rank."""
 
 
 @dataclass(frozen=True)

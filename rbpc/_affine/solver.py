@@ -105,6 +105,10 @@ class Solver:
         # Another rank may still have parameters, and must be told that this one has none.
         self._system._evaluate([])
 
+    def _close(self) -> None:
+        """Free the matrix and the smoother now."""
+        self._iterative.destroy()
+
     def _solve(self, mus: Array, theta: Array, phi: Array, out: PETSc.Vec | None) -> Result:
         """The solution for arrays of one row."""
         block = self._model.block

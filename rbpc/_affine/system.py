@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from rbpc._petsc import Array, PETSc, destroy, has_entries, require_doubles
 from rbpc._petsc.comm import Comm
@@ -42,6 +42,8 @@ class AffineSystem:
         self.theta, self.phi = theta, phi
         self._comm = Comm(self.matrices[0].comm)
         self._sizes: tuple[int, int] = self.matrices[0].getSizes()[0]
+        self._fields: NDArray[np.int_] | None = None
+        """For each of this rank's unknowns, a number that those of one unit share, if known."""
         self._counts: list[object] = []
         self._union: tuple[PETSc.Mat, list[int]]
         with self._comm.together():

@@ -9,16 +9,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import astuple, dataclass
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rbpc._basis.block import Block
-from rbpc._petsc import Array
+from rbpc._petsc import Array, Scalar
 from rbpc._petsc.comm import Comm
 
-VERSION = 1
+# A version is a type of scalar, so that real files open in every release.
+_SCALARS: dict[int, np.dtype[Any]] = {1: np.dtype("<f8"), 2: np.dtype("<c16")}
 
 _MAGIC = b"RBPCBASE"
 _HEADER = struct.Struct("<8s5Q")
@@ -31,23 +31,30 @@ _PIECE = 1 << 15
 class _Layout:
     """The counts in a file's header, and the positions, in words, that follow from them."""
 
+    version: int
     length: int
     vectors: int
     samples: int
     parameters: int
 
-    def vector_at(self, index: int) -> int:
-        return _HEADER.size // _WORD + self.samples * self.parameters + index * self.length
+    @property
+    def scalar(self) -> np.dtype[Any]:
+        return _SCALARS[self.version]
+
+    def entry_at(self, vector: int, row: int) -> int:
+        start = _HEADER.size // _WORD + self.samples * self.parameters
+        return start + (vector * self.length + row) * self.scalar.itemsize // _WORD
 
     @property
     def checksum_at(self) -> int:
-        return self.vector_at(self.vectors)
+        return self.entry_at(self.vectors, 0)
 
 
 def save(path: str | PathLike[str], block: Block, samples: Array) -> None:
     """Replace the file at ``path`` in one step, or leave it as it was. Collective."""
     comm = block.comm
-    layout = _Layout(block.sizes[1], len(block), samples.shape[0], samples.shape[1])
+    version = 2 if comm.any(np.iscomplexobj(block.rows) and block.rows.imag.any()) else 1
+    layout = _Layout(version, block.sizes[1], len(block), samples.shape[0], samples.shape[1])
     offset = sum(comm.gather(block.sizes[0])[: comm.rank])
     # Beside the real file: a rename cannot cross file systems, and would replace a link.
     target = Path(os.path.realpath(path))
@@ -58,12 +65,14 @@ def save(path: str | PathLike[str], block: Block, samples: Array) -> None:
             if comm.rank == 0:
                 _require_replaceable(target)
                 with open(draft, "xb") as file:
-                    header = _HEADER.pack(_MAGIC, VERSION, *astuple(layout))
+                    header = _HEADER.pack(_MAGIC, *astuple(layout))
                     checksum += _write(file, 0, header + samples.astype("<f8").tobytes())
         with _reporting(comm, "save", path), _synced(draft) as file:
             for index, row in enumerate(block.rows):
-                data = row.astype("<f8", copy=False).tobytes()
-                checksum += _write(file, layout.vector_at(index) + offset, data)
+                data = (
+                    (row.real if version == 1 else row).astype(layout.scalar, copy=False).tobytes()
+                )
+                checksum += _write(file, layout.entry_at(index, offset), data)
         checksum = sum(comm.gather(checksum)) % 2**64
         with _reporting(comm, "save", path):
             if comm.rank == 0:
@@ -108,10 +117,10 @@ def load(path: str | PathLike[str], comm: Comm, length: int | None = None) -> tu
             samples = np.empty((layout.samples, layout.parameters), "<f8")
             _read(file, _HEADER.size // _WORD, samples)
             owned = _share(layout.length, comm)
-            rows = np.empty((layout.vectors, len(owned)), "<f8")
+            rows = np.empty((layout.vectors, len(owned)), layout.scalar)
             for index, row in enumerate(rows):
-                _read(file, layout.vector_at(index) + owned.start, row)
-    block = Block(comm, (len(owned), layout.length), rows.astype(np.float64, copy=False))
+                _read(file, layout.entry_at(index, owned.start), row)
+    block = Block(comm, (len(owned), layout.length), rows.astype(Scalar, copy=False))
     return block, samples.astype(np.float64)
 
 
@@ -131,12 +140,14 @@ def _read_layout(file: BinaryIO) -> _Layout:
     if len(header) < _HEADER.size:
         raise ValueError(f"it is truncated, with only {size} bytes; copy or save it again")
     _, version, *counts = _HEADER.unpack(header)
-    if version > VERSION:
+    if version > max(_SCALARS):
         raise ValueError(
-            f"it has format version {version}, newer than the {VERSION} that this rbpc reads; "
-            "upgrade rbpc"
+            f"it has format version {version}, newer than the {max(_SCALARS)} that this rbpc "
+            "reads; upgrade rbpc"
         )
-    layout = _Layout(*counts)
+    if version not in _SCALARS:
+        raise ValueError(f"it is corrupt, with format version {version}; restore it from a copy")
+    layout = _Layout(version, *counts)
     expected = (layout.checksum_at + 1) * _WORD
     if size != expected:
         raise ValueError(
@@ -144,10 +155,15 @@ def _read_layout(file: BinaryIO) -> _Layout:
             f"{layout.vectors} vectors of length {layout.length} take {expected}; "
             "copy or save it again"
         )
+    if not np.can_cast(layout.scalar, Scalar):
+        raise ValueError(
+            "its vectors are complex, but this PETSc was built for real numbers; use one "
+            "configured with --with-scalar-type=complex, or build the basis again"
+        )
     return layout
 
 
-def _checksum(data: bytes | NDArray[np.float64], position: int) -> int:
+def _checksum(data: bytes | Array, position: int) -> int:
     """The sum of a hash of each word and its position, which any split among ranks preserves."""
     words = np.frombuffer(data, "<u8")
     total = 0
@@ -177,7 +193,7 @@ def _write(file: BinaryIO, position: int, data: bytes) -> int:
 
 def _read(file: BinaryIO, position: int, out: Array) -> Array:
     file.seek(position * _WORD)
-    if out.size and file.readinto(out.data) != out.nbytes:  # type: ignore[attr-defined]
+    if out.size and file.readinto(out.view(np.uint8).data) != out.nbytes:  # type: ignore[attr-defined]
         raise ValueError("it was truncated while being read; copy or save it again")
     return out
 
