@@ -1,0 +1,9 @@
+"""How a solve can fail."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve did not reach its tolerance. Raised on every rank."""
+
+
+class CancellationError(ConvergenceError):
+    """The terms cancel so far that their sum is not known well enough for the tolerance."""
