@@ -14,6 +14,15 @@ has_module() {
     "${@:2}" 2>/dev/null
 }
 
+# find_conda: prints the path of micromamba, mamba or conda. Shells often know them as functions only.
+find_conda() {
+  local name
+  for name in "${MAMBA_EXE-}" "${CONDA_EXE-}" micromamba mamba conda; do
+    [[ -n $name ]] && type -P "$name" && return
+  done
+  return 1
+}
+
 # apt_install PACKAGE...: installs those that are missing, through sudo unless we are root.
 apt_install() {
   local package missing=() as_root=()
