@@ -22,8 +22,9 @@ to record the sequence of any PETSc program, and replay it:
   ./app -ksp_view_mat binary:A.bin -ksp_view_rhs binary:b.bin
   rbpc replay --matrices A.bin --rhs b.bin
 
-to replay Matrix Market files, plain or gzipped:
-  rbpc replay --matrices A_*.mtx --rhs b_*.mtx"""
+to replay files from SciPy or MATLAB, where a name after ':' picks a variable:
+  rbpc replay --matrices A_*.npz --rhs b.npy
+  rbpc replay --matrices run.mat:K --rhs run.mat:F"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,15 +39,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         petsc4py.init(["rbpc", *petsc_options])
         from rbpc._replay.command import replay
     except ImportError as error:
-        print(
-            f"rbpc: {error}. It needs petsc4py 3.18 or newer, and Debian's needs PETSC_DIR set.",
-            file=sys.stderr,
-        )
+        print(f"rbpc: {_lacking(error)}", file=sys.stderr)
         return 2
     try:
         return replay(arguments.matrices, arguments.rhs, arguments.json, arguments.plot)
     except KeyboardInterrupt:
         return 130
+
+
+def _lacking(error: ImportError) -> str:
+    """What to install, by the package that the error names."""
+    package = (error.name or "").partition(".")[0]
+    if package == "petsc4py":
+        return f"{error}. It needs petsc4py 3.18 or newer, and Debian's needs PETSC_DIR set."
+    if package and isinstance(error, ModuleNotFoundError):
+        return f"it needs {package}; install that with {sys.executable} -m pip install {package}"
+    return str(error)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -61,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     for flag, meaning in [
-        ("--matrices", "PETSc binary or Matrix Market files, taken in natural order"),
+        ("--matrices", "PETSc binary, Matrix Market, .npz, .npy, .mat or text, in natural order"),
         ("--rhs", "the right-hand sides: one for each matrix, one for all, or many for one"),
     ]:
         replay.add_argument(

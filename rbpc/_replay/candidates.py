@@ -1,6 +1,6 @@
 """The solvers that take part, each of them a set of PETSc options."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rbpc._petsc import PETSc
 from rbpc._petsc.options import SMOOTHER_PREFIX
@@ -11,8 +11,20 @@ Settings = dict[str, str]
 DIRECT_UP_TO = 100_000
 """Above this many rows, one factorisation of a 3-D problem can outlast all the rest."""
 
-_RBPC = {"pc_type": "python", "pc_python_type": "rbpc.RBIPC"}
-_FROM_LAST = {"ksp_initial_guess_nonzero": "true"}
+_RBIPC = {"pc_type": "python", "pc_python_type": "rbpc.RBIPC"}
+_RBKSP = {"ksp_type": "python", "ksp_python_type": "rbpc.RBKSP"}
+_INNER_METHOD = "ksp_rb_inner_ksp_type"
+# The last solution can be any number of times too large, which PETSc would take for divergence.
+_WARM = {"ksp_initial_guess_nonzero": "true", "ksp_divtol": "1e300"}
+# A hierarchy that read the new matrix on its finest level would be indefinite.
+_KEEPING = {"ksp_reuse_preconditioner": "true", "pc_use_amat": "false"}
+_SOR_SMOOTHED = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "sor",
+    "pc_gamg_threshold": "0",
+}
+_OVER_RELAXED = "1.6"
 
 
 @dataclass(frozen=True)
@@ -23,11 +35,23 @@ class Candidate:
     options: Settings
     kept: bool = False
     """Whether its preconditioner is kept for later matrices, until the iterations grow."""
+    costly: bool = False
+    """Whether its set-up is worth keeping, as that of multigrid or a direct solver is."""
+
+    @property
+    def has_rbipc(self) -> bool:
+        """Whether rbpc is its preconditioner."""
+        return _RBIPC.items() <= self.options.items()
 
     @property
     def is_rbpc(self) -> bool:
         """Whether it uses rbpc, as opposed to PETSc alone."""
-        return _RBPC.items() <= self.options.items()
+        return self.has_rbipc or _RBKSP.items() <= self.options.items()
+
+    @property
+    def is_eisenstat(self) -> bool:
+        """Whether its KSP solves a transformed system, and never sees the true residual."""
+        return self.options.get("pc_type") == "eisenstat"
 
 
 class Field:
@@ -36,9 +60,11 @@ class Field:
     def __init__(self, recording: Recording, given: Settings) -> None:
         self._recording = recording
         self._definite = recording.symmetric and recording.positive_diagonal
+        # PETSc's Cholesky and ICC take a complex matrix for symmetric, and not for Hermitian.
+        self._cholesky = self._definite and not recording.complex
         self._given = dict(given)
         # A choice of PC describes one more solver, and the KSP that comes with it is its own.
-        own = ("ksp_type", *_RBPC) if "pc_type" in given else ()
+        own = (*_RBKSP, *_RBIPC) if "pc_type" in given else ()
         self._yours = {key: self._given.pop(key) for key in own if key in given}
         self._krylov = {
             "ksp_type": "cg" if self._definite else "gmres",
@@ -49,47 +75,51 @@ class Field:
 
     def stock(self) -> list[Candidate]:
         """PETSc's preconditioners, each starting from the last solution."""
-        candidates = []
-        for name, options in (self._simple() | self._costly()).items():
-            candidates.append(self._candidate(name, options | _FROM_LAST))
-            if name in self._costly() and not self._recording.one_matrix:
+        candidates = [self._candidate(name, pc | _WARM) for name, pc in self._simple().items()]
+        for name, pc in self._costly().items():
+            candidates.append(replace(self._candidate(name, pc | _WARM), costly=True))
+            if not self._recording.one_matrix:
                 candidates.append(_kept(candidates[-1]))
         return candidates
 
-    def other_starts(self, candidate: Candidate) -> list[Candidate]:
-        """A stock candidate with each other first guess that PETSc offers."""
+    def cold(self, candidate: Candidate) -> Candidate:
+        """A stock candidate that starts from zero."""
+        return self._started(candidate, f"{candidate.name}, from zero", {})
+
+    def projected(self, candidate: Candidate) -> list[Candidate]:
+        """A stock candidate with each guess that PETSc projects from earlier solutions."""
+        if candidate.is_eisenstat:
+            return []
         # PETSc forgets the earlier solutions at each new matrix, unless it is reusing the PC.
-        keeping = candidate if candidate.kept or self._recording.one_matrix else _kept(candidate)
-        pod = {"ksp_guess_type": "pod", "ksp_guess_pod_size": "20"}
-        starts = [(candidate, "from zero", {}), (keeping, "POD guess", pod)]
-        if self._definite:
-            pod["ksp_guess_pod_Ainner"] = "true"
+        base = candidate if candidate.kept or self._recording.one_matrix else _kept(candidate)
+        starts = {"POD": {"ksp_guess_type": "pod", "ksp_guess_pod_size": "20"}}
+        if candidate.options["ksp_type"] == "cg":
+            starts["POD"]["ksp_guess_pod_Ainner"] = "true"
             if self._recording.one_matrix:
-                starts.append((candidate, "Fischer guess", {"ksp_guess_type": "fischer"}))
+                starts["Fischer"] = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,40"}
         return [
-            Candidate(
-                f"{base.name}, {name}",
-                {k: v for k, v in base.options.items() if k not in _FROM_LAST}
-                | start
-                | self._given,
-                base.kept,
-            )
-            for base, name, start in starts
+            self._started(base, f"{base.name}, {name} guess", start | {"ksp_divtol": "1e300"})
+            for name, start in starts.items()
         ]
 
-    def rbpc(self) -> list[Candidate]:
-        """rbpc as it comes, and with stronger smoothers unless the user has chosen one."""
-        smoothers: dict[str, Settings] = {"rbpc": {}}
-        if f"{SMOOTHER_PREFIX}pc_type" not in self._given:
-            incomplete = "icc" if self._definite else "ilu"
-            simple = incomplete if self._recording.full_diagonal else "jacobi"
-            chosen = {simple: {"pc_type": simple}} | self._costly()
-            smoothers = smoothers if self._recording.full_diagonal else {}
-            smoothers |= {f"rbpc + {name}": options for name, options in chosen.items()}
-        return [
-            self._candidate(name, _RBPC | {SMOOTHER_PREFIX + k: v for k, v in options.items()})
-            for name, options in smoothers.items()
-        ]
+    def rbipc(self) -> Candidate:
+        """rbpc as a preconditioner, with the smoother that it chooses unless the user has."""
+        return self._candidate("rbpc", _RBIPC)
+
+    def rbksp(self, candidate: Candidate) -> Candidate:
+        """rbpc as a KSP, around the preconditioner and the Krylov method of a stock candidate."""
+        options = self._started(candidate, "", {}).options
+        inner = {_INNER_METHOD: options["ksp_type"]} if options["ksp_type"] != "preonly" else {}
+        options = options | inner | self._given | _RBKSP
+        return replace(candidate, name=f"rbpc + {candidate.name}", options=options)
+
+    def indefinite(self, candidate: Candidate) -> Candidate | None:
+        """A candidate with GMRES in place of CG, unless it was the user who chose CG."""
+        key = _INNER_METHOD if _INNER_METHOD in candidate.options else "ksp_type"
+        if candidate.options[key] != "cg" or {key, "ksp_type"} & self._given.keys():
+            return None
+        options = {k: v for k, v in candidate.options.items() if k != "ksp_guess_pod_Ainner"}
+        return replace(candidate, name=f"{candidate.name}, gmres", options=options | {key: "gmres"})
 
     def yours(self) -> list[Candidate]:
         """The solver that the user's ``-pc_type`` describes, if any."""
@@ -103,33 +133,43 @@ class Field:
     def _candidate(self, name: str, options: Settings) -> Candidate:
         return Candidate(name, self._krylov | options | self._given)
 
+    def _started(self, candidate: Candidate, name: str, start: Settings) -> Candidate:
+        options = {key: value for key, value in candidate.options.items() if key not in _WARM}
+        return replace(candidate, name=name, options=options | start | self._given)
+
     def _simple(self) -> dict[str, Settings]:
         jacobi = {"jacobi": {"pc_type": "jacobi"}}
         if not self._recording.full_diagonal:
             return jacobi
-        kind = "icc" if self._definite else "ilu"
+        kind = "icc" if self._cholesky else "ilu"
         blocks = {"pc_type": "bjacobi", "sub_pc_type": kind}
         incomplete = blocks if self._recording.comm.size > 1 else {"pc_type": kind}
-        return {kind: incomplete, "sor": {"pc_type": "sor"}} | jacobi
+        simple = {kind: incomplete, "sor": {"pc_type": "sor"}}
+        simple[f"sor {_OVER_RELAXED}"] = {"pc_type": "sor", "pc_sor_omega": _OVER_RELAXED}
+        if self._definite:
+            simple["eisenstat"] = trick = {"pc_type": "eisenstat"}
+            simple[f"eisenstat {_OVER_RELAXED}"] = trick | {"pc_eisenstat_omega": _OVER_RELAXED}
+        return simple | jacobi
 
     def _costly(self) -> dict[str, Settings]:
-        """Those whose set-up is worth keeping: multigrid and direct solvers."""
         recording, has = self._recording, PETSc.Sys.hasExternalPackage
         costly = {}
         if recording.full_diagonal:
             costly["gamg"] = {"pc_type": "gamg"}
+            costly["gamg/sor"] = {"pc_type": "gamg"} | _SOR_SMOOTHED
             if has("hypre"):
                 costly["hypre"] = {"pc_type": "hypre"}
         if recording.size <= DIRECT_UP_TO:
-            kind = "cholesky" if self._definite else "lu"
+            kind, suite = ("cholesky", "cholmod") if self._cholesky else ("lu", "umfpack")
             if recording.comm.size == 1:
                 costly[kind] = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
+                if has("suitesparse"):
+                    costly[suite] = {"pc_type": kind, "pc_factor_mat_solver_type": suite}
             if has("mumps"):
                 costly["mumps"] = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
         return costly
 
 
 def _kept(candidate: Candidate) -> Candidate:
-    # A hierarchy that read the new matrix on its finest level would be indefinite.
-    keeping = {"ksp_reuse_preconditioner": "true", "pc_use_amat": "false"}
-    return Candidate(f"{candidate.name}, kept", candidate.options | keeping, kept=True)
+    name, options = f"{candidate.name}, kept", candidate.options | _KEEPING
+    return replace(candidate, name=name, options=options, kept=True)

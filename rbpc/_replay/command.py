@@ -7,13 +7,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import TextIO
 
-from rbpc._petsc import PETSc, require_doubles
+from rbpc._petsc import PETSc, require_real_doubles
 from rbpc._petsc.comm import Comm
-from rbpc._petsc.options import Options
 from rbpc._replay import plot, report
 from rbpc._replay.candidates import Field, Settings
-from rbpc._replay.race import cause_of, race, vet
+from rbpc._replay.race import race
 from rbpc._replay.recording import Recording
+from rbpc._replay.runner import cause_of, vet
 from rbpc._replay.verdict import Verdict
 
 _SOLVER_PREFIXES = ("ksp_", "pc_", "sub_", "mg_")
@@ -32,8 +32,7 @@ def replay(matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Pat
 def _replay(
     comm: Comm, matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Path | None
 ) -> int:
-    require_doubles()
-    Options().updated("")
+    require_real_doubles()
     given = _take_solver_options()
     # Not to stderr either: while that is in use, Open MPI 5.0 diverts pieces of stdout into it.
     table = None if json else sys.stdout
@@ -45,7 +44,12 @@ def _replay(
     block_size = PETSc.Options().getInt("mat_block_size", 0)
     with closing(Recording(comm, matrices, rhs, block_size)) as recording:
         field = Field(recording, given)
-        for candidate in [*field.stock()[:1], *field.rbpc()[:1], *field.yours()]:
+        for candidate in [
+            first := field.stock()[0],
+            field.rbipc(),
+            field.rbksp(first),
+            *field.yours(),
+        ]:
             vet(comm, candidate)
         _say(comm, report.heading(recording, field.method, rtol), table)
         runs = []
@@ -70,11 +74,12 @@ def _take_solver_options() -> Settings:
     given = {key: database.getString(key, "") or "" for key in keys}
     for key in keys:
         database.delValue(key)
-    if "pc_rb_share" in given or {"pc_rb_load", "pc_rb_save"} <= given.keys():
-        raise ValueError(
-            "with -pc_rb_share, or both -pc_rb_load and -pc_rb_save, one run could learn from "
-            "another; leave it out"
-        )
+    for own in ("pc_rb_", "ksp_rb_"):
+        if f"{own}share" in given or {f"{own}load", f"{own}save"} <= given.keys():
+            raise ValueError(
+                f"with -{own}share, or both -{own}load and -{own}save, one run could learn from "
+                "another; leave it out"
+            )
     return given
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rbpc._replay.race import Run
+from rbpc._replay.runner import Run
 from rbpc._replay.verdict import Verdict
 
 _RBPC, _STOCK = "tab:orange", "tab:blue"
@@ -35,7 +35,7 @@ def draw(path: Path, runs: list[Run], verdict: Verdict) -> None:
         solves, style = np.arange(1, len(run.seconds) + 1), {"color": _colour(run), "marker": "."}
         time.plot(solves, np.cumsum(run.seconds), lw=2, label=run.candidate.name, **style)
         work.plot(solves, run.iterations, lw=2, clip_on=False, **style)
-    labels = {True: "rbpc, other smoothers", False: "other stock solvers"}
+    labels = {True: "rbpc, other ways", False: "other stock solvers"}
     for run in runs:
         if run not in best and run.status != "failed":
             solves, label = (

@@ -1,29 +1,20 @@
 """A sequence of systems on disk: checked once, then played any number of times."""
 
-import glob
 import hashlib
-import re
 import tempfile
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from rbpc._petsc import PETSc, destroy, diagonal
+from rbpc._petsc import Array, PETSc, destroy
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.progress import progress
-from rbpc._replay import binary, market
-from rbpc._replay.records import Arrays, Record, naming
-from rbpc._sketch import is_symmetric
-
-_ONE_FILE = (
-    "it is given for both matrices and right-hand sides, but does not hold both intact. PETSc "
-    "loses the right-hand sides when -ksp_view_mat and -ksp_view_rhs name one file: record "
-    "again with two"
-)
+from rbpc._replay import files, readers
+from rbpc._replay.readers import binary
+from rbpc._replay.readers.records import Arrays, Record, Source, Wanted, naming
 
 
 @dataclass(frozen=True)
@@ -34,6 +25,7 @@ class _Stored:
     pattern: bytes
     values: bytes
     """Digests, which tell what has changed from one matrix to the next."""
+    complex: bool
 
 
 class Recording:
@@ -48,6 +40,9 @@ class Recording:
         self.comm = comm
         self.size = 0
         self.symmetric = True
+        """Or Hermitian, if the matrices are complex."""
+        self.complex = False
+        """Whether some entry of a matrix has an imaginary part."""
         self.positive_diagonal = True
         self.full_diagonal = True
         """Whether no diagonal entry is zero."""
@@ -56,7 +51,7 @@ class Recording:
         self._first = ""
         self._spool: IO[bytes] | None = None
         try:
-            self._index(_expand(matrices), _expand(rhs))
+            self._index(files.expand(matrices), files.expand(rhs))
             self._survey()
         except BaseException:
             self.close()
@@ -96,33 +91,34 @@ class Recording:
         if self._spool is not None:
             self._spool.close()
 
-    def _index(self, matrices: list[Path], rhs: list[Path]) -> None:
+    def _index(self, matrices: list[Source], rhs: list[Source]) -> None:
         with self.comm.together():
-            for path in [*matrices, *rhs]:
-                with naming(str(path)):
-                    _require_readable(path, for_both=path in matrices and path in rhs)
+            for source in [*matrices, *rhs]:
+                with naming(str(source)):
+                    files.require_readable(source.path, source in matrices and source in rhs)
             with naming(str(matrices[0])):
-                self._block_size = self._block_size or binary.block_size(matrices[0])
-        self._matrices = self._store(matrices, "matrices")
-        self._vectors = self._store(rhs, "vectors")
+                self._block_size = self._block_size or binary.block_size(matrices[0].path)
+        self._matrices = self._store(matrices, Wanted())
+        self.complex = self.comm.any(any(matrix.complex for matrix in self._matrices))
+        self._vectors = self._store(rhs, Wanted(self.size, self.complex))
         counts = len(self._matrices), len(self._vectors)
         if counts[0] != counts[1] and 1 not in counts:
             raise ValueError(
-                f"{counts[0]} matrices in {_span(matrices)} but {counts[1]} right-hand sides in "
-                f"{_span(rhs)}; give as many of each, or just one of either"
+                f"{counts[0]} matrices in {files.span(matrices)} but {counts[1]} right-hand sides in "
+                f"{files.span(rhs)}; give as many of each, or just one of either"
             )
 
-    def _store(self, paths: list[Path], kind: str) -> list[_Stored]:
-        stored = []
-        for path in progress(self.comm, f"reading {kind}", paths):
+    def _store(self, sources: list[Source], wanted: Wanted) -> list[_Stored]:
+        stored: list[_Stored] = []
+        title = "reading matrices" if wanted.matrices else "reading vectors"
+        for source in progress(self.comm, title, sources):
             with self.comm.together():
-                with naming(str(path)):
-                    reader = binary if binary.is_binary(path) else market
-                    records = list(getattr(reader, kind)(path))
-                stored += [self._check(record, spool=reader is market) for record in records]
+                with naming(str(source)):
+                    records = readers.read(source, wanted)
+                stored += map(self._check, records)
         return stored
 
-    def _check(self, record: Record, spool: bool) -> _Stored:
+    def _check(self, record: Record) -> _Stored:
         with naming(record.name):
             if not self._first:
                 self._first, self.size = record.name, record.size
@@ -136,10 +132,13 @@ class Recording:
             arrays = read()
             _require_finite(arrays, self._rows)
             digests = _digest(arrays[:-1]), _digest(arrays[-1:])
-            return _Stored(self._spooled(arrays) if spool else read, *digests)
+            is_complex = np.iscomplexobj(arrays[-1]) and bool(arrays[-1].imag.any())
+            return _Stored(
+                self._spooled(arrays) if record.in_memory else read, *digests, is_complex
+            )
 
     def _spooled(self, arrays: Arrays) -> Callable[[], Arrays]:
-        """Keep arrays in a temporary file: text is too slow to parse again for each solver."""
+        """Keep arrays in a temporary file: a whole file is too slow to read again for each solver."""
         file = self._spool = self._spool or tempfile.TemporaryFile()  # noqa: SIM115
         position, count = file.seek(0, 2), len(arrays)
         try:
@@ -170,37 +169,33 @@ class Recording:
         self.one_matrix = True
         for step, (A, _, changed) in enumerate(self.play()):
             if changed:
-                entries = diagonal(A)
+                entries = _diagonal(A)
                 self.one_matrix = step == 0
                 self.full_diagonal &= not self.comm.any(not entries.all())
-                self.positive_diagonal &= not self.comm.any(bool((entries <= 0).any()))
-                self.symmetric = self.symmetric and is_symmetric(A.mult, A)
+                self.positive_diagonal &= not self.comm.any(bool((entries.real <= 0).any()))
+                self.symmetric = self.symmetric and _is_hermitian(A, entries)
 
 
-def _expand(names: Sequence[str]) -> list[Path]:
-    """The files in natural order, 2 before 10, with any patterns that the shell left expanded."""
-    found = [path for name in names for path in _matches(name)]
-
-    def key(name: str) -> list[str | int]:
-        return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
-
-    # PETSc puts an .info beside each binary file, and a pattern like A* catches it.
-    notes = {f"{name}.info" for name in found}
-    return [Path(name) for name in sorted(found, key=key) if name not in notes]
+def _diagonal(A: PETSc.Mat) -> Array:
+    vector = A.getDiagonal()
+    entries: Array = vector.array_r.copy()
+    destroy(vector)
+    return entries
 
 
-def _matches(name: str) -> list[str]:
-    return [name] if glob.glob(glob.escape(name)) else glob.glob(name) or [name]
-
-
-def _require_readable(path: Path, for_both: bool) -> None:
-    if path.exists() and not path.is_file():
-        raise ValueError("it is a folder or a pipe; name the files themselves")
-    if binary.is_binary(path) and for_both:
-        try:
-            list(binary.matrices(path)), list(binary.vectors(path))
-        except ValueError:
-            raise ValueError(_ONE_FILE) from None
+def _is_hermitian(A: PETSc.Mat, diagonal: Array) -> bool:
+    """By one random vector, as if scaled to a unit diagonal: a few huge rows would hide the rest."""
+    weights = np.where(diagonal == 0, 1.0, abs(diagonal)) ** -0.5
+    (u, forth), back = A.createVecs(), A.createVecLeft()
+    u.array[:] = weights * np.random.default_rng(A.comm.rank).uniform(-1, 1, len(weights))
+    A.mult(u, forth)
+    A.multHermitian(u, back)
+    back.array[:] = weights * (back.array_r - forth.array_r)
+    forth.array[:] *= weights
+    # Loose enough for a Jacobian by finite differences.
+    hermitian: bool = back.norm() <= 1e-6 * forth.norm()
+    destroy(u, forth, back)
+    return hermitian
 
 
 def _require_finite(arrays: Arrays, rows: range) -> None:
@@ -221,12 +216,16 @@ def _share(size: int, block_size: int, comm: Comm) -> range:
 
 def _native(record: Record, rows: range) -> Arrays:
     *indices, values = record.read(rows)
+    if np.iscomplexobj(values) and np.dtype(PETSc.ScalarType).kind != "c":
+        if values.imag.any():
+            raise ValueError(
+                "it holds complex numbers, but this PETSc is real; replay it with one that was "
+                "built for complex scalars"
+            )
+        values = values.real
+    values = np.ascontiguousarray(values, PETSc.ScalarType)
     return (*(index.astype(PETSc.IntType, copy=False) for index in indices), values)
 
 
 def _digest(arrays: Arrays) -> bytes:
     return b"".join(hashlib.blake2b(array.data).digest() for array in arrays)
-
-
-def _span(paths: list[Path]) -> str:
-    return str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1]}"

@@ -7,16 +7,18 @@ import shlex
 import numpy as np
 
 from rbpc._replay.candidates import DIRECT_UP_TO, Candidate
-from rbpc._replay.race import Run
 from rbpc._replay.recording import Recording
+from rbpc._replay.runner import Run
 from rbpc._replay.verdict import Verdict
 
-_ROW = "{:<30} {:>9} {:>10} {:>9} {:>4}  {}"
+_ROW = "{:<34} {:>9} {:>10} {:>9} {:>4}  {}"
 
 
 def heading(recording: Recording, method: str, rtol: float) -> str:
     """What is being solved, and the head of the table."""
-    kind = "symmetric" if recording.symmetric else "non-symmetric"
+    kind = ("" if recording.symmetric else "non-") + (
+        "Hermitian" if recording.complex else "symmetric"
+    )
     lines = [
         f"{_count(len(recording), f'{kind} system')} of {_count(recording.size, 'unknown')} on "
         f"{_count(recording.comm.size, 'rank')}, by {method} to a true residual of {rtol:g}."
@@ -65,13 +67,11 @@ def conclusion(verdict: Verdict) -> str:
         )
     if ours and verdict.helps:
         lines += ["Use these options (a C or Fortran program also needs -python):"]
-        lines += [f"  {_options(ours.candidate)}"]
+        lines += _recipe(ours.candidate)
     elif theirs:
-        lines += ["The fastest without rbpc:", f"  {_options(theirs.candidate)}"]
-        if theirs.candidate.kept:
-            lines += ["  with a copy of the matrix as Pmat, renewed when the iterations grow."]
+        lines += ["The fastest without rbpc:", *_recipe(theirs.candidate)]
         if ours and verdict.projected_break_even:
-            lines += ["To try rbpc on a longer sequence:", f"  {_options(ours.candidate)}"]
+            lines += ["To try rbpc on a longer sequence:", *_recipe(ours.candidate)]
     return "\n".join(lines)
 
 
@@ -112,6 +112,11 @@ def _break_even(verdict: Verdict) -> str:
     if verdict.projected_break_even:
         return f"At its late pace it would break even near solve {verdict.projected_break_even}."
     return "It does not break even."
+
+
+def _recipe(candidate: Candidate) -> list[str]:
+    keeping = ["  with a copy of the matrix as Pmat, renewed when the iterations grow."]
+    return [f"  {_options(candidate)}", *keeping * candidate.kept]
 
 
 def _options(candidate: Candidate) -> str:

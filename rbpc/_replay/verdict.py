@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbpc._replay.race import Run, fastest
+from rbpc._replay.race import fastest
+from rbpc._replay.runner import Run
 
 MARGIN = 1.2
 """A smaller ratio of times is within the noise of a single run."""

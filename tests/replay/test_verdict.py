@@ -3,7 +3,7 @@
 import pytest
 
 from rbpc._replay.candidates import Candidate
-from rbpc._replay.race import Run
+from rbpc._replay.runner import Run
 from rbpc._replay.report import conclusion
 from rbpc._replay.verdict import Verdict
 

@@ -1,0 +1,189 @@
+"""Columns of numbers as people save them, put into the strict form that ``numpy.loadtxt`` reads.
+
+Where a file could mean two things, the error says which, and how to choose.
+"""
+
+import io
+import re
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rbpc._replay.readers import tables
+from rbpc._replay.readers.records import Record, Source, Wanted, require_square
+from rbpc._replay.readers.text import NUMBER, plain_exponents
+
+_CELL = re.compile(rf"{NUMBER}(?:j|(?=[+-])\+?{NUMBER}j)?", re.A)
+_REWRITES = {
+    # Comments, and the lines that PETSc puts between the parts of a vector.
+    r"(?:#|//|(?<!\d)%).*|^process \[\d+\]$": "",
+    # Complex numbers: Fortran's and C++'s (1,2), MATLAB's 1 + 2i, Julia's 1 + 2im.
+    rf"\( *({NUMBER}) *, *({NUMBER}) *\)": r"\1+\2j",
+    r"(?<=[\d.]) ?\*?im?\b": "j",
+    rf"(?<=[\d.]) +([+-]) +(?={NUMBER}j)": r"\1",
+    r"\+(?=[+-])": "",
+    r"^\w+ *= *(?=\[)|[][(){}]": " ",
+    r"[,;| \t]+$": "",
+}
+_COMMA_NUMBER = r"[+-]?\d+,\d+(?:e[+-]?\d+)?"
+_GROUPED = r"[+-]?[1-9]\d{0,2},\d{3}"
+_INDEX_NAMES = ("", "i", "id", "idx", "index", "row", "node", "dof")
+_PARTS = r"(re|real)(\b|_).*", r"(im|imag|imaginary)(\b|_).*"
+
+_Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+
+def records(source: Source, text: str, wanted: Wanted) -> Iterator[Record]:
+    """A dense matrix, or one in triplets; or vectors, one in each column or in each row."""
+    names, rows = _split(text.lower(), wanted.size)
+    table = _numbers(rows)
+    if len(names) != table.shape[1]:
+        names = []
+    if source.pattern:
+        table = table[:, _picked(source.pattern.lower(), names, table.shape[1])]
+    elif wanted.matrices and _is_triplets(table):
+        table = _from_triplets(table)
+    elif names and names[0] in _INDEX_NAMES and _has_index(table):
+        names, table = names[1:], table[:, 1:]
+    elif not wanted.matrices and len(table) == wanted.size and _has_index(table):
+        raise ValueError(
+            f"its first column may be row numbers or a right-hand side; take one column with "
+            f"{source}:2, or all of them with '{source}:*'"
+        )
+    if wanted.size is None:
+        yield tables.matrix(str(source), table)
+        return
+    if not source.pattern and table.shape == (wanted.size, 2) and not np.iscomplexobj(table):
+        if names and all(map(re.fullmatch, _PARTS, names)):
+            table = table[:, :1] + 1j * table[:, 1:]
+        elif wanted.complex:
+            raise ValueError(
+                "its two columns may be real and imaginary parts, or two right-hand sides; put "
+                f"'re im' on a line above them, or take both with '{source}:*'"
+            )
+    yield from tables.vectors(str(source), table, wanted.size)
+
+
+def _split(text: str, size: int | None) -> tuple[list[str], list[_Row]]:
+    """The names of the columns, if there are any, and the rows of numbers."""
+    # numpy.savetxt writes its header as a comment.
+    comments = re.match(r"(?:\s*[#%](.*)\n)*", text)
+    header = comments and comments[1]
+    for pattern, plain in _REWRITES.items():
+        text = re.sub(pattern, plain, text, flags=re.M | re.A)
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip("\"', \t;|")]
+    separator = _separator(lines[-1][1] if lines else "")
+    rows = [(number, _cells(line, separator)) for number, line in lines]
+    first = next((k for k, (_, cells) in enumerate(rows) if _is_numbers(cells)), None)
+    if first is None:
+        start = f", and starts with {lines[0][1].strip()[:40]!a}" if lines else ""
+        raise ValueError(f"it is text that holds no rows of numbers{start}")
+    if first + 1 < len(rows) and _is_numeric_header(rows[first][1], rows[first + 1 :], size):
+        first += 1
+    names = rows[first - 1][1] if first else _cells(header or "", separator)
+    rows = rows[first:]
+    if separator == "," and len(names) != 2:
+        _require_two_columns(rows)
+    return names, _with_points(rows)
+
+
+def _separator(line: str) -> str | None:
+    """What parts the cells, where None is any space. A comma may be a number's own."""
+    bare = re.sub('".*?"', "0", line).strip()
+    if re.search(r"\d,\d\S*\s+[-+\d]", bare) and not re.search(r"[;|]|,\s", bare):
+        return None
+    return next((mark for mark in ";|," if mark in bare), None)
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    return [cell.strip("\"' \t") for cell in line.split(separator)]
+
+
+def _is_numbers(cells: list[str]) -> bool:
+    """Mostly numbers, so that one bad cell makes an error and not a header."""
+    return 2 * sum(bool(_CELL.fullmatch(cell.replace(",", "."))) for cell in cells) > len(cells)
+
+
+def _is_numeric_header(cells: list[str], rest: list[_Row], size: int | None) -> bool:
+    """Whether a first row is pandas' numbering of the columns, or gives the table's size."""
+    numbering = [str(column) for column in range(len(cells))]
+    if cells == ["", *numbering[:-1]]:
+        return True
+    counts = [str(len(rest)), str(len(rest[0][1]))]
+    return len(rest) == size and cells in (numbering, counts[:1], counts)
+
+
+def _require_two_columns(rows: list[_Row]) -> None:
+    """Refuse lines like 1,5, unless another line shows that the comma parts two numbers."""
+    lines = [(number, ",".join(cells)) for number, cells in rows]
+    if all(re.fullmatch(_COMMA_NUMBER, line) for _, line in lines if "," in line):
+        number, line = next(item for item in lines if "," in item[1])
+        raise ValueError(
+            f"line {number} holds {line!r}, which may be two numbers or one with a decimal comma; "
+            "write decimal points, or part the columns by spaces"
+        )
+
+
+def _with_points(rows: list[_Row]) -> list[_Row]:
+    """Turn decimal commas into points, unless they might group thousands."""
+    commas = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
+    if not commas:
+        return rows
+    has_points = any("." in cell for _, cells in rows for cell in cells)
+    if has_points or all(re.fullmatch(_GROUPED, cell) for _, cell in commas):
+        raise ValueError(
+            f"line {commas[0][0]} holds {commas[0][1][:40]!a}, whose comma may be decimal or part "
+            "thousands; write numbers with a decimal point and no comma"
+        )
+    return [(number, [cell.replace(",", ".") for cell in cells]) for number, cells in rows]
+
+
+def _numbers(rows: list[_Row]) -> Any:
+    first, width = rows[0][0], len(rows[0][1])
+    for number, cells in rows:
+        if not all(map(_CELL.fullmatch, cells)):
+            wrong = next(cell for cell in cells if not _CELL.fullmatch(cell))
+            found = f"{wrong[:40]!a}, which is not a number" if wrong else "an empty cell"
+            raise ValueError(f"line {number} holds {found}")
+        if len(cells) != width:
+            raise ValueError(
+                f"line {number} has {len(cells)} columns, but line {first} has {width}"
+            )
+    strict = plain_exponents("\n".join(" ".join(cells) for _, cells in rows))
+    return np.loadtxt(io.StringIO(strict), complex if "j" in strict else float, ndmin=2)
+
+
+def _picked(pattern: str, names: list[str], count: int) -> list[int]:
+    """The columns whose names match, or else whose numbers do."""
+    for labels in (names, [str(column + 1) for column in range(count)]):
+        if picked := [k for k, label in enumerate(labels) if fnmatchcase(label, pattern)]:
+            return picked
+    raise ValueError(f"it has no such column, only {tables.listing(names) or f'1 to {count}'}")
+
+
+def _has_index(table: Any) -> bool:
+    rows, columns = table.shape
+    return min(rows, columns) > 1 and any(
+        (table[:, 0] == np.arange(rows) + k).all() for k in (0, 1)
+    )
+
+
+def _is_triplets(table: Any) -> bool:
+    """Whether each row is two indices and a value, which may be in two parts."""
+    rows, columns = table.shape
+    indices = table[:, :2].real
+    whole = np.isfinite(indices).all() and (indices == abs(indices.round())).all()
+    return bool(columns in (3, 4) and rows > columns and whole)
+
+
+def _from_triplets(table: Any) -> Any:
+    # A matrix with an inverse has an entry in its first row, which shows where the count starts.
+    indices = table[:, :2].real - min(table[:, :2].real.min(), 1)
+    size = int(indices.max()) + 1
+    require_square(size, size, len(table))
+    values = table[:, 2] + 1j * table[:, 3] if table.shape[1] == 4 else table[:, 2]
+    return scipy.sparse.coo_matrix((values, tuple(indices.astype(int).T)), (size, size))

@@ -1,0 +1,107 @@
+"""MATLAB's ``.mat``: up to -v7 through SciPy, and -v7.3, which is HDF5, through h5py.
+
+A struct's fields become variables named as in MATLAB, ``Problem.A``. A cell array, a struct array
+and a third dimension are sequences.
+"""
+
+import io
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from rbpc._replay.readers.archives import checked
+from rbpc._replay.readers.records import library, require_held
+from rbpc._replay.readers.tables import Variables
+
+_Named = Iterator[tuple[str, Any]]
+
+
+def is_matlab(data: bytes, path: Path) -> bool:
+    """Whether the bytes are of a binary MATLAB file. Those of -v4 have no mark but their name."""
+    return data.startswith(b"MATLAB ") or (".mat" in path.suffixes and 0 in data[:2])
+
+
+def read(data: bytes) -> Variables:
+    """The arrays of numbers in the file."""
+    variables: Variables = {}
+    for name, table in _from_hdf5(data) if data.startswith(b"MATLAB 7.3") else _from_scipy(data):
+        if 0 not in table.shape:
+            pages = np.moveaxis(table, 2, 0) if table.ndim == 3 else [table]
+            variables.setdefault(name, []).extend(pages)
+    return variables
+
+
+def _from_scipy(data: bytes) -> _Named:
+    with library(".mat file"):
+        declared = scipy.io.whosmat(io.BytesIO(data))
+    for _, shape, kind in declared:
+        # Logical arrays may be sparse too, and a sparse one stores an offset for each column.
+        least = shape[-1] if kind in ("sparse", "logical") else math.prod(shape)
+        require_held(least, len(data), f"the shape {shape}", compressed=True)
+    with library(".mat file"):
+        for name, value in scipy.io.loadmat(io.BytesIO(data)).items():
+            if not name.startswith("__"):
+                yield from _unpacked(name, value)
+
+
+def _unpacked(name: str, value: Any) -> _Named:
+    if scipy.sparse.issparse(value):
+        yield name, checked(value)
+    elif not isinstance(value, np.ndarray) or isinstance(value, scipy.io.matlab.MatlabOpaque):
+        return
+    elif value.dtype.names:
+        for field in value.dtype.names:
+            yield from _unpacked(f"{name}.{field}", value[field])
+    elif value.dtype.hasobject:
+        for item in value.ravel(order="F"):
+            yield from _unpacked(name, item)
+    elif value.dtype.kind in "iufc":
+        yield name, value
+
+
+def _from_hdf5(data: bytes) -> _Named:
+    try:
+        import h5py
+    except ImportError:
+        raise ValueError(
+            "a file from save -v7.3 needs h5py; install it, or rbpc's extra [matlab]"
+        ) from None
+    sizes: list[int] = []
+    with library(".mat file"):
+        file = h5py.File(io.BytesIO(data), "r")
+        file.visititems(lambda _, node: sizes.append(getattr(node, "nbytes", 0)))
+    require_held(sum(sizes), len(data), f"{sum(sizes):,} bytes", compressed=True)
+    with library(".mat file"), file:
+        for name in file:
+            if not name.startswith("#"):
+                yield from _walked(name, file[name])
+
+
+def _walked(name: str, node: Any) -> _Named:
+    """MATLAB stores arrays by columns, so HDF5 shows each one transposed."""
+    marks = node.attrs
+    if "MATLAB_sparse" in marks:
+        starts = node["jc"][()].ravel()
+        values, rows = (_values(node[key]).ravel() if key in node else [] for key in ("data", "ir"))
+        shape = int(np.ravel(marks["MATLAB_sparse"])[0]), len(starts) - 1
+        yield name, checked(scipy.sparse.csc_matrix((values, rows, starts), shape))
+    elif hasattr(node, "keys"):
+        for field in node:
+            yield from _walked(f"{name}.{field}", node[field])
+    elif {"MATLAB_empty", "MATLAB_object_decode"} & set(marks):
+        return
+    elif node.dtype.hasobject:
+        for reference in node[()].ravel():
+            yield from _walked(name, node.file[reference])
+    elif marks.get("MATLAB_class") not in (b"char", "char"):
+        yield from _unpacked(name, _values(node).T)
+
+
+def _values(dataset: Any) -> Any:
+    values = dataset[()]
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
