@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 from rbpc._petsc import PETSc
-from rbpc._petsc.options import SMOOTHER_PREFIX
 from rbpc._replay.recording import Recording
 
 Settings = dict[str, str]

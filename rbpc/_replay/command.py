@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import TextIO
 
-from rbpc._petsc import PETSc, require_real_doubles
+from rbpc._petsc import PETSc, require_doubles
 from rbpc._petsc.comm import Comm
 from rbpc._replay import plot, report
 from rbpc._replay.candidates import Field, Settings
@@ -32,7 +32,7 @@ def replay(matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Pat
 def _replay(
     comm: Comm, matrices: Sequence[str], rhs: Sequence[str], json: bool, picture: Path | None
 ) -> int:
-    require_real_doubles()
+    require_doubles()
     given = _take_solver_options()
     # Not to stderr either: while that is in use, Open MPI 5.0 diverts pieces of stdout into it.
     table = None if json else sys.stdout
@@ -44,12 +44,8 @@ def _replay(
     block_size = PETSc.Options().getInt("mat_block_size", 0)
     with closing(Recording(comm, matrices, rhs, block_size)) as recording:
         field = Field(recording, given)
-        for candidate in [
-            first := field.stock()[0],
-            field.rbipc(),
-            field.rbksp(first),
-            *field.yours(),
-        ]:
+        first = field.stock()[0]
+        for candidate in [first, field.rbipc(), field.rbksp(first), *field.yours()]:
             vet(comm, candidate)
         _say(comm, report.heading(recording, field.method, rtol), table)
         runs = []

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from rbpc._petsc import Array, PETSc, destroy
+from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.progress import progress
 from rbpc._replay import files, readers
@@ -104,8 +104,8 @@ class Recording:
         counts = len(self._matrices), len(self._vectors)
         if counts[0] != counts[1] and 1 not in counts:
             raise ValueError(
-                f"{counts[0]} matrices in {files.span(matrices)} but {counts[1]} right-hand sides in "
-                f"{files.span(rhs)}; give as many of each, or just one of either"
+                f"{counts[0]} matrices in {files.span(matrices)} but {counts[1]} right-hand sides "
+                f"in {files.span(rhs)}; give as many of each, or just one of either"
             )
 
     def _store(self, sources: list[Source], wanted: Wanted) -> list[_Stored]:
@@ -138,7 +138,7 @@ class Recording:
             )
 
     def _spooled(self, arrays: Arrays) -> Callable[[], Arrays]:
-        """Keep arrays in a temporary file: a whole file is too slow to read again for each solver."""
+        """Keep arrays in a temporary file: their own is too slow to read for each solver."""
         file = self._spool = self._spool or tempfile.TemporaryFile()  # noqa: SIM115
         position, count = file.seek(0, 2), len(arrays)
         try:
@@ -184,7 +184,7 @@ def _diagonal(A: PETSc.Mat) -> Array:
 
 
 def _is_hermitian(A: PETSc.Mat, diagonal: Array) -> bool:
-    """By one random vector, as if scaled to a unit diagonal: a few huge rows would hide the rest."""
+    """By one random vector, as if scaled to a unit diagonal: huge rows would hide the rest."""
     weights = np.where(diagonal == 0, 1.0, abs(diagonal)) ** -0.5
     (u, forth), back = A.createVecs(), A.createVecLeft()
     u.array[:] = weights * np.random.default_rng(A.comm.rank).uniform(-1, 1, len(weights))
@@ -216,14 +216,14 @@ def _share(size: int, block_size: int, comm: Comm) -> range:
 
 def _native(record: Record, rows: range) -> Arrays:
     *indices, values = record.read(rows)
-    if np.iscomplexobj(values) and np.dtype(PETSc.ScalarType).kind != "c":
+    if np.iscomplexobj(values) and not COMPLEX:
         if values.imag.any():
             raise ValueError(
                 "it holds complex numbers, but this PETSc is real; replay it with one that was "
                 "built for complex scalars"
             )
         values = values.real
-    values = np.ascontiguousarray(values, PETSc.ScalarType)
+    values = np.ascontiguousarray(values, Scalar)
     return (*(index.astype(PETSc.IntType, copy=False) for index in indices), values)
 
 

@@ -4,6 +4,9 @@ import scipy.io
 import scipy.sparse
 from mpi4py import MPI
 
+from rbpc._replay import files, readers
+from rbpc._replay.readers.records import Wanted, naming
+
 
 @pytest.fixture
 def save(tmp_path, monkeypatch):
@@ -37,4 +40,27 @@ def as_binary(item, index):
     else:
         A = scipy.sparse.csr_matrix(item)
         integers, values = [1211216, *A.shape, A.nnz, *np.diff(A.indptr), *A.indices], A.data
-    return np.array(integers, index).tobytes() + values.astype(">f8").tobytes()
+    return (
+        np.array(integers, index).tobytes()
+        + values.astype(">c16" if np.iscomplexobj(values) else ">f8").tobytes()
+    )
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch):
+    """The dense matrices in a file or, given their size, the vectors: ``read("b.txt:2", 3)``."""
+    monkeypatch.chdir(tmp_path)
+
+    def dense(record):
+        *indices, values = record.read(range(record.size))
+        if not indices:
+            return values.tolist()
+        shape = record.size, record.size
+        return scipy.sparse.csr_matrix((values, *indices[::-1]), shape).toarray().tolist()
+
+    def contents(name, size=None, **wanted):
+        (source,) = files.expand([str(name)])
+        with naming(str(source)):
+            return [*map(dense, readers.read(source, Wanted(size, **wanted)))]
+
+    return contents

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 from support import chain, run
 
 MATRICES = [chain(1 + mu * np.linspace(0, 1, 29)) for mu in (0.1, 0.9, 0.5)]
-WITHOUT_MATPLOTLIB = (
-    "import sys; sys.modules['matplotlib'] = None; from rbpc.__main__ import main; sys.exit(main())"
-)
+WITHOUT = "import sys; sys.modules[{!r}] = None; from rbpc.__main__ import main; sys.exit(main())"
 
 
 def rbpc(*args, ranks=1):
@@ -86,10 +86,36 @@ def test_no_verdict_on_a_system_without_a_solution(save):
 
 
 def test_only_the_plot_needs_matplotlib(replay):
-    command = [sys.executable, "-c", WITHOUT_MATPLOTLIB]
+    command = [sys.executable, "-c", WITHOUT.format("matplotlib")]
     assert "replay" in run([*command, "--help"], check=True).stdout
     assert run([*command, *replay]).returncode == 0
     assert "--plot needs matplotlib" in run([*command, *replay, "--plot", "out.png"]).stderr
+
+
+def test_a_missing_package_is_named(replay):
+    result = run([sys.executable, "-c", WITHOUT.format("tqdm"), *replay])
+    assert result.returncode == 2
+    assert re.fullmatch("rbpc: it needs tqdm; .* -m pip install tqdm\n", result.stderr)
+
+
+def test_every_format_gives_the_same_iterations(replay):
+    for number, A in enumerate(MATRICES):
+        scipy.sparse.save_npz(f"A_{number}.npz", A)
+    np.save("b.npy", np.ones(30))
+    np.savetxt("b.csv", np.ones(30), header="load", comments="", newline="\r\n")
+    scipy.io.savemat("all.mat", {f"K{k}": A for k, A in enumerate(MATRICES)} | {"f": np.ones(30)})
+    found = []
+    for A, b in [
+        replay[2::2],
+        ("A_*.npz", "b.npy"),
+        ("all.mat:K*", "all.mat"),
+        (replay[2], "b.csv"),
+    ]:
+        solvers = json.loads(rbpc("replay", "--json", "--matrices", A, "--rhs", b).stdout)[
+            "solvers"
+        ]
+        found.append([s["iterations"] for s in solvers if s["name"] in ("sor", "jacobi", "rbpc")])
+    assert len(found[0]) == 3 and found == found[:1] * 4
 
 
 def test_the_fracture_sequence(data):

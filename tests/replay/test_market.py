@@ -1,13 +1,10 @@
 """Matrix Market files, as people save them."""
 
 import gzip
+from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse
-
-from rbpc._replay import market
-from rbpc._replay.records import naming
 
 MATRIX = [[4000, -1, 0], [-1, 5, 2], [0, 2, 6]]
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -44,7 +41,7 @@ SPELLINGS = {
 
 FAULTS = {
     "": "the file is empty",
-    "1 1 4000\n": "neither PETSc binary nor Matrix Market",
+    "title\n" + CLEAN: "starts with 'title', not with a banner",
     BANNER: "truncated",
     CLEAN[: CLEAN.index("3 3 6")]: "truncated, with 6 entries where its header says 7",
     CLEAN[: CLEAN.index(" 6")]: "truncated or corrupt: line 10",
@@ -62,35 +59,20 @@ FAULTS = {
     CLEAN.replace("3 3 7", f"{10**14} {10**14} 7"): "memory",
     f"{ARRAY}10000000 10000000\n1\n": "memory",
     CLEAN.replace("general", "symmetric"): "both triangles",
-    CLEAN.replace("real", "complex"): "'complex'",
+    CLEAN.replace("real", "complex"): "line 4 should hold a row, a column and two numbers",
+    f"{SYMMETRIC}{10**8} {10**8} 1\n2 1 1\n": "singular|memory",
     gzip.compress(CLEAN.encode(), mtime=0)[:-9]: "compressed file is truncated",
 }
 
 
-@pytest.fixture
-def save(tmp_path):
-    def write(contents):
-        path = tmp_path / "my file.mtx"
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return path
-
-    return write
-
-
-def matrix_in(path):
-    with naming(path.name):
-        (record,) = market.matrices(path)
-    starts, columns, values = record.read(range(record.size))
-    return scipy.sparse.csr_matrix((values, columns, starts), 2 * (record.size,)).toarray().tolist()
-
-
-def vectors_in(path):
-    return [record.read(range(record.size))[0].tolist() for record in market.vectors(path)]
+def save(contents):
+    Path("my file.mtx").write_bytes(contents.encode() if isinstance(contents, str) else contents)
+    return "my file.mtx"
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_every_spelling_gives_the_same_matrix(save, spelling):
-    assert matrix_in(save(SPELLINGS[spelling])) == MATRIX
+def test_every_spelling_gives_the_same_matrix(read, spelling):
+    assert read(save(SPELLINGS[spelling])) == [MATRIX]
 
 
 @pytest.mark.parametrize(
@@ -103,26 +85,44 @@ def test_every_spelling_gives_the_same_matrix(save, spelling):
         "%%MatrixMarket vector coordinate real\n3 2\n  1 1.5\n  3 -2\n",
     ],
 )
-def test_every_form_gives_the_same_vector(save, text):
-    assert vectors_in(save(text)) == [[1.5, 0, -2]]
+def test_every_form_gives_the_same_vector(read, text):
+    assert read(save(text), 3) == [[1.5, 0, -2]]
 
 
-def test_a_vector_may_have_no_entries(save):
-    assert vectors_in(save(f"{BANNER}2 1 0\n")) == [[0, 0]]
+def test_a_vector_may_have_no_entries(read):
+    assert read(save(f"{BANNER}2 1 0\n"), 2) == [[0, 0]]
 
 
-def test_a_skew_symmetric_file_changes_sign(save):
+def test_a_skew_symmetric_file_changes_sign(read):
     text = BANNER.replace("general", "skew-symmetric") + "2 2 1\n2 1 3\n"
-    assert matrix_in(save(text)) == [[0, -3], [3, 0]]
+    assert read(save(text)) == [[[0, -3], [3, 0]]]
+
+
+@pytest.mark.parametrize(("symmetry", "above"), [("symmetric", 3 + 4j), ("hermitian", 3 - 4j)])
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "coordinate complex {}\n2 2 3\n1 1 1 0\n2 1 3 4\n2 2 5 0",
+        "array complex {}\n2 2\n1 0\n3 4\n5 0",
+    ],
+)
+def test_a_complex_triangle_is_mirrored(read, layout, symmetry, above):
+    text = "%%MatrixMarket matrix " + layout.format(symmetry)
+    assert read(save(text)) == [[[1, above], [3 + 4j, 5]]]
+
+
+def test_vectors_that_are_only_declared_are_refused(read):
+    with pytest.raises(ValueError, match="promises 10000000 vectors for 1 entries"):
+        read(save(f"{BANNER}3 {10**7} 1\n1 1 1\n"), 3)
 
 
 @pytest.mark.parametrize(("contents", "cause"), FAULTS.items(), ids=FAULTS.values())
-def test_a_fault_is_named(save, contents, cause):
+def test_a_fault_is_named(read, contents, cause):
     with pytest.raises(ValueError, match=f"^my file.mtx: .*{cause}"):
-        matrix_in(save(contents))
+        read(save(contents))
 
 
-def test_the_public_examples(data):
+def test_the_public_examples(read, data):
     folder = data / "matrix_market"
     nist = np.diag([1, 10.5, 0.015, -280, 12])
     nist[[3, 0, 3], [1, 3, 4]] = 250.5, 6, 33.32
@@ -135,12 +135,12 @@ def test_the_public_examples(data):
         "coordinate_symmetric*": [[0, 0, 10], [0, 0, 20], [10, 20, 30]],
     }
     for pattern, matrix in expected.items():
-        found = [matrix_in(path) for path in folder.rglob(pattern)]
+        found = [read(path)[0] for path in folder.rglob(pattern)]
         assert found and found == [matrix] * len(found)
     for name in ("vector_array", "vector_coordinate"):
-        assert vectors_in(folder / f"{name}.mtx") == [[101, 202, 0, 404]]
-    assert vectors_in(folder / "2col_array.mtx") == [[10, 11, 12], [20, 21, 22]]
-    refused = {"eye3_complex": "'complex'", "eye3_pattern": "'pattern'", "row_3by4": "not square"}
+        assert read(folder / f"{name}.mtx", 4) == [[101, 202, 0, 404]]
+    assert read(folder / "2col_array.mtx", 3) == [[10, 11, 12], [20, 21, 22]]
+    refused = {"eye3_pattern": "'pattern'", "row_3by4": "not square"}
     for name, cause in refused.items():
         with pytest.raises(ValueError, match=cause):
-            matrix_in(folder / f"{name}.mtx")
+            read(folder / f"{name}.mtx")

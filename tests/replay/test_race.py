@@ -5,10 +5,12 @@ import pytest
 import scipy.sparse
 from support import chain, counting
 
+from rbpc._petsc import COMPLEX
 from rbpc._petsc.comm import Comm
 from rbpc._replay import race
 from rbpc._replay.candidates import Field
 from rbpc._replay.recording import Recording
+from rbpc._replay.runner import timed
 
 parallel = pytest.mark.parallel([1, 2])
 
@@ -37,15 +39,21 @@ def runs_of(save, monkeypatch):
 def test_all_reach_the_tolerance_and_rbpc_learns(runs_of, term, method):
     runs = runs_of([LAPLACIAN + mu * term for mu in MUS])
     for run in runs.values():
-        assert (run.status, run.candidate.options["ksp_type"]) == ("ok", method)
+        options = run.candidate.options
+        assert run.status == "ok", run.note
+        assert options.get("ksp_rb_inner_ksp_type", options["ksp_type"]) == method
         assert len(run.residuals) == len(MUS) and max(run.residuals) <= 1e-8
         assert (run.basis_size is not None) == run.candidate.name.startswith("rbpc")
-    assert sum(runs["rbpc"].iterations[-4:]) < sum(runs["sor"].iterations[-4:]) / 4
+    ours = [run for run in runs.values() if run.candidate.is_rbpc]
+    assert [run.candidate.has_rbipc for run in ours] == [True, False, False]
+    assert "pc_rb_smoother_pc_type" not in ours[0].candidate.options
+    for run in ours:
+        assert sum(run.iterations[-4:]) < sum(runs["sor"].iterations[-4:]) / 4
 
 
 @parallel
 def test_stock_solvers_start_from_the_last_solution_and_rbpc_s_own_steps_count(runs_of):
-    runs = runs_of([LAPLACIAN], [ONES, ONES])
+    runs = runs_of([LAPLACIAN], [ONES, ONES], pc_rb_smoother_pc_type="sor")
     assert runs["sor"].iterations[1] == 0
     assert any("Fischer" in name for name in runs)
     # Both start as CG with SOR, and rbpc then goes on to a tighter snapshot.
@@ -60,7 +68,7 @@ def test_a_kept_preconditioner_is_renewed_only_when_it_has_gone_stale(save):
     direct = Field(recording, {}).stock()[-1]
     assert direct.kept
     with counting("MatCholFctrNum") as factorisations:
-        run = race._run(recording, direct, np.inf)
+        run = timed(recording, direct, np.inf)
     assert factorisations == [2]
     assert run.iterations[:2] == run.iterations[3:] == [1, 1]
 
@@ -83,7 +91,7 @@ def test_the_user_s_options_reach_every_candidate(runs_of):
 @parallel
 def test_a_hopeless_candidate_is_stopped(save):
     recording = Recording(Comm(), [save("A.bin", [LAPLACIAN])], [save("b.bin", [ONES] * 3)])
-    run = race._run(recording, Field(recording, {}).stock()[0], limit=0.0)
+    run = timed(recording, Field(recording, {}).stock()[0], limit=0.0)
     assert (run.status, len(run.seconds)) == ("stopped", 1)
 
 
@@ -98,4 +106,55 @@ def test_a_saddle_point_with_zeros_on_one_rank_s_diagonal(runs_of):
     constraint = scipy.sparse.csr_matrix(ONES)
     saddle = scipy.sparse.bmat([[LAPLACIAN, constraint.T], [constraint, None]])
     runs = runs_of([saddle], [np.append(ONES, 1.0)])
-    assert runs["jacobi"].status == runs["rbpc + jacobi"].status == "ok"
+    assert runs["jacobi"].status == runs["rbpc"].status == runs["rbpc + jacobi"].status == "ok"
+
+
+@parallel
+def test_newton_s_shrinking_corrections_put_no_stock_solver_out(runs_of):
+    loads = np.random.default_rng(0).random((6, SIDE**2)) * np.c_[[1, 1e-2, 1e-8] * 2]
+    runs = runs_of([LAPLACIAN], list(loads))
+    assert {run.status for run in runs.values()} == {"ok"}
+    assert sum(runs["sor, from zero"].iterations) < sum(runs["sor"].iterations)
+
+
+@parallel
+def test_eisenstat_is_held_to_the_true_residual_and_no_further(runs_of):
+    scales = scipy.sparse.diags(np.logspace(0, 2, SIDE**2))
+    loads = list(np.random.default_rng(0).normal(size=(8, SIDE**2)))
+    runs = runs_of([scales @ LAPLACIAN @ scales], loads)
+    assert runs["eisenstat"].status == "ok" and max(runs["eisenstat"].residuals) <= 1e-8
+    assert sum(runs["eisenstat"].iterations[4:]) <= 1.15 * sum(runs["sor"].iterations[4:])
+
+
+@parallel
+def test_a_positive_diagonal_does_not_bind_an_indefinite_system_to_cg(runs_of):
+    runs = runs_of([LAPLACIAN - (0.25 + 0.01 * mu) * scipy.sparse.eye(SIDE**2) for mu in MUS[:3]])
+    assert runs["sor, gmres"].status == "ok"
+    assert race.fastest([*runs.values()], rbpc=True) is not None
+
+
+@parallel
+def test_rbksp_is_tried_around_the_user_s_own_preconditioner(runs_of):
+    runs = runs_of([LAPLACIAN], [ONES, 2 * ONES], pc_type="asm", ksp_type="bcgs")
+    ours = runs["rbpc + yours (asm)"]
+    assert ours.candidate.options["ksp_rb_inner_ksp_type"] == "bcgs"
+    assert ours.iterations[1] == 0 < runs["yours (asm)"].iterations[1]
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["complex symmetric", "Hermitian"])
+@pytest.mark.parametrize("suffix", [".bin", "_{}.mtx"])
+@parallel
+def test_complex_systems_need_a_complex_petsc(save, sign, suffix):
+    twist = scipy.sparse.diags([0.01j, sign * 0.01j], [-1, 1], shape=LAPLACIAN.shape)
+    names = (
+        [save(f"A{suffix}", [LAPLACIAN + twist, LAPLACIAN + 2 * twist])],
+        [save("b.bin", [ONES])],
+    )
+    if not COMPLEX:
+        with pytest.raises(ValueError, match="complex numbers, but this PETSc is real"):
+            Recording(Comm(), *names)
+        return
+    recording = Recording(Comm(), *names)
+    field = Field(recording, {})
+    assert field.method == ("cg" if sign < 0 else "gmres")
+    assert {run.status for run in race.race(recording, field)} <= {"ok", "stopped"}

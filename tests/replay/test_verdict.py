@@ -3,8 +3,8 @@
 import pytest
 
 from rbpc._replay.candidates import Candidate
-from rbpc._replay.runner import Run
 from rbpc._replay.report import conclusion
+from rbpc._replay.runner import Run
 from rbpc._replay.verdict import Verdict
 
 RBPC = Candidate("rbpc", {"pc_type": "python", "pc_python_type": "rbpc.RBIPC"})

@@ -3,9 +3,11 @@
 Where a file could mean two things, the error says which, and how to choose.
 """
 
+import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -18,18 +20,21 @@ from rbpc._replay.readers.text import NUMBER, plain_exponents
 
 _CELL = re.compile(rf"{NUMBER}(?:j|(?=[+-])\+?{NUMBER}j)?", re.A)
 _REWRITES = {
-    # Comments, and the lines that PETSc puts between the parts of a vector.
-    r"(?:#|//|(?<!\d)%).*|^process \[\d+\]$": "",
+    # Comments, but not a spreadsheet's #N/A; and what PETSc puts between the parts of a vector.
+    r"(?:#(?![\w/]+[!?]|n/a)|//|(?<!\d)%).*|^process \[\d+\]$": "",
     # Complex numbers: Fortran's and C++'s (1,2), MATLAB's 1 + 2i, Julia's 1 + 2im.
     rf"\( *({NUMBER}) *, *({NUMBER}) *\)": r"\1+\2j",
     r"(?<=[\d.]) ?\*?im?\b": "j",
     rf"(?<=[\d.]) +([+-]) +(?={NUMBER}j)": r"\1",
     r"\+(?=[+-])": "",
-    r"^\w+ *= *(?=\[)|[][(){}]": " ",
+    # Round brackets go only from a complex number: a spreadsheet puts them round a negative one.
+    r"\(([^()\n]*j) *\)": r" \1",
+    r"^\w+ *= *(?=\[)|[][{}]": " ",
     r"[,;| \t]+$": "",
 }
 _COMMA_NUMBER = r"[+-]?\d+,\d+(?:e[+-]?\d+)?"
-_GROUPED = r"[+-]?[1-9]\d{0,2},\d{3}"
+_GROUPED = r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"
+_WORDS = re.compile(r"(?!n/?a\b|nan|inf|null|none)[^\W\d].*|")
 _INDEX_NAMES = ("", "i", "id", "idx", "index", "row", "node", "dof")
 _PARTS = r"(re|real)(\b|_).*", r"(im|imag|imaginary)(\b|_).*"
 
@@ -76,14 +81,20 @@ def _split(text: str, size: int | None) -> tuple[list[str], list[_Row]]:
     for pattern, plain in _REWRITES.items():
         text = re.sub(pattern, plain, text, flags=re.M | re.A)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip("\"', \t;|")]
-    separator = _separator(lines[-1][1] if lines else "")
-    rows = [(number, _cells(line, separator)) for number, line in lines]
+    separator = _separator([line for _, line in lines[-100:]])
+    rows = _without_words([(number, _cells(line, separator)) for number, line in lines])
     first = next((k for k, (_, cells) in enumerate(rows) if _is_numbers(cells)), None)
     if first is None:
         start = f", and starts with {lines[0][1].strip()[:40]!a}" if lines else ""
         raise ValueError(f"it is text that holds no rows of numbers{start}")
     if first + 1 < len(rows) and _is_numeric_header(rows[first][1], rows[first + 1 :], size):
         first += 1
+    if size and len(rows) - first < size <= len(rows) and len(rows[first][1]) != size:
+        number, line = lines[first - 1]
+        raise ValueError(
+            f"it has {len(rows) - first} rows of numbers for {size} unknowns, since line {number}, "
+            f"{line.strip()[:40]!a}, can only be a header"
+        )
     names = rows[first - 1][1] if first else _cells(header or "", separator)
     rows = rows[first:]
     if separator == "," and len(names) != 2:
@@ -91,16 +102,33 @@ def _split(text: str, size: int | None) -> tuple[list[str], list[_Row]]:
     return names, _with_points(rows)
 
 
-def _separator(line: str) -> str | None:
+def _separator(lines: list[str]) -> str | None:
     """What parts the cells, where None is any space. A comma may be a number's own."""
-    bare = re.sub('".*?"', "0", line).strip()
-    if re.search(r"\d,\d\S*\s+[-+\d]", bare) and not re.search(r"[;|]|,\s", bare):
-        return None
-    return next((mark for mark in ";|," if mark in bare), None)
+    numeric = "\n".join(line for line in lines if not re.search("[a-z]{2}", line))
+    bare = re.sub('".*?"', "0", numeric or "".join(lines[-1:]))
+    spaced = re.search(r"\d[ \t]+[-+\d]", bare) and not re.search(r",\s|\s,", bare)
+    return next((mark for mark in (";|" if spaced else ";|,") if mark in bare), None)
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    return [cell.strip("\"' \t") for cell in line.split(separator)]
+    cells = line.split(separator)
+    if separator and '"' in line:
+        with suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip("\"' \t") for cell in cells]
+
+
+def _without_words(rows: list[_Row]) -> list[_Row]:
+    """Drop the columns that hold labels or remarks, and never a number."""
+    numeric = [cells for _, cells in rows if any(map(_CELL.fullmatch, cells))]
+    words = {
+        column
+        for column in range(max(map(len, numeric), default=0))
+        if all(_WORDS.fullmatch(cells[column]) for cells in numeric if column < len(cells))
+    }
+    if not words or len(numeric) < 2:
+        return rows
+    return [(n, [cell for k, cell in enumerate(cells) if k not in words]) for n, cells in rows]
 
 
 def _is_numbers(cells: list[str]) -> bool:
@@ -133,11 +161,12 @@ def _with_points(rows: list[_Row]) -> list[_Row]:
     commas = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
     if not commas:
         return rows
+    grouped = [(number, cell) for number, cell in commas if re.fullmatch(_GROUPED, cell)]
     has_points = any("." in cell for _, cells in rows for cell in cells)
-    if has_points or all(re.fullmatch(_GROUPED, cell) for _, cell in commas):
+    if grouped and (has_points or grouped == commas):
         raise ValueError(
-            f"line {commas[0][0]} holds {commas[0][1][:40]!a}, whose comma may be decimal or part "
-            "thousands; write numbers with a decimal point and no comma"
+            f"line {grouped[0][0]} holds {grouped[0][1][:40]!a}, whose comma may be decimal or "
+            "part thousands; write numbers with a decimal point and no comma"
         )
     return [(number, [cell.replace(",", ".") for cell in cells]) for number, cells in rows]
 
