@@ -5,21 +5,35 @@ Another checkout of rbpc is measured if PYTHONPATH names it.
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+from benchmarks import plots, report, results
 from benchmarks.results import ROOT
 from benchmarks.sections import SECTIONS
+from demos import markdown
 
 
 def main(argv: list[str] | None = None) -> None:
     args = _parse(argv)
     names = args.sections or ([] if args.report or args.docs else SECTIONS)
-    failed = [name for name in names if not _measure(name, args)]
-    if failed:
-        sys.exit(f"not every race was finished in: {', '.join(failed)}")
+    crashed = [name for name in names if not _measure(name, args)]
+    stored, machines = results.load(args.output)
+    if not stored:
+        sys.exit(f"{args.output} holds no results")
+    blocks = report.tables(stored) | {"machine": " ".join(machines)}
+    print("", *blocks.values(), sep="\n\n")
+    pictures = plots.draw(stored, args.output)
+    if args.docs:
+        markdown.rewrite(ROOT / "docs" / "benchmarks.md", blocks)
+        for picture in pictures:
+            shutil.copy(picture, ROOT / "docs" / "images" / f"benchmark-{picture.name}")
+    failed = [n for n in names if not all(race.finished for race in stored.get(n, {}).values())]
+    if crashed or failed:
+        sys.exit(f"not every race was finished in: {', '.join(dict.fromkeys(crashed + failed))}")
 
 
 def _measure(name: str, args: argparse.Namespace) -> bool:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -28,7 +28,9 @@ PEER_SLACK = 10
 class Solver(Protocol):
     """What takes part in a race."""
 
-    x: Any
+    @property
+    def x(self) -> PETSc.Vec:
+        """Its solution."""
 
     def solve(self) -> int:
         """Solve the present system, and return the iterations."""
@@ -69,7 +71,7 @@ def timed(
 def race(
     title: str,
     solves: int,
-    advance: Callable[[Any], None],
+    advance: Callable[[PETSc.Vec], None],
     ours: Entrants,
     peers: Entrants,
     rules: Rules,

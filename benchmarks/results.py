@@ -71,6 +71,11 @@ class Race:
         """The stock solver with the least total."""
         return min(self.peers, key=lambda run: math.inf if run.failure else run.total)
 
+    @property
+    def finished(self) -> bool:
+        """Whether all of rbpc's solvers, and some stock one, gave right answers throughout."""
+        return not any(run.failure for run in (*self.ours, self.best))
+
     def gain(self, run: Run) -> float:
         """How many times faster than the best stock solver, over all solves."""
         return self.best.total / run.total
@@ -78,6 +83,10 @@ class Race:
     def learned_gain(self, run: Run) -> float:
         """The same for one of the last solves."""
         return self.best.learned / run.learned
+
+
+Results = dict[str, dict[str, Race]]
+"""The races by section and name."""
 
 
 def store(folder: Path, section: str, name: str, race: Race) -> None:
@@ -88,8 +97,8 @@ def store(folder: Path, section: str, name: str, race: Race) -> None:
     file.write_text(json.dumps({"machine": machine(), "races": races | {name: asdict(race)}}))
 
 
-def load(folder: Path) -> tuple[dict[str, dict[str, Race]], list[str]]:
-    """The races by section and name, and the machines that they ran on."""
+def load(folder: Path) -> tuple[Results, list[str]]:
+    """The races, and the machines that they ran on."""
     files = {file.stem: json.loads(file.read_text()) for file in folder.glob("*.json")}
     sections = {
         section: {

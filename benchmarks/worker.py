@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from importlib import import_module
 from pathlib import Path
 
@@ -13,23 +14,22 @@ from benchmarks.race import WORLD
 from benchmarks.sections import SECTIONS
 
 
-def run(section: str, folder: Path, tiny: bool, only: list[str]) -> bool:
-    """Store each race as it ends. Whether rbpc, and some stock solver, finished every one."""
+def run(section: str, folder: Path, tiny: bool, only: list[str]) -> None:
+    """Store each race as it ends. Collective on the world."""
     races = import_module(f"benchmarks.sections.{SECTIONS[section].module}").RACES
     if unknown := set(only) - set(races):
         sys.exit(f"{section} has no race {unknown.pop()!r}; choose from {', '.join(races)}")
     _say(f"  with {Path(rbpc.__file__).parent}")
-    finished = True
     for name in only or races:
         start = time.perf_counter()
+        if SECTIONS[section].compiles and not tiny:
+            races[name](True)
         race = races[name](tiny)
         if WORLD.rank == 0:
             results.store(folder, section, name, race)
         _say(f"  {name}, in {time.perf_counter() - start:.0f} s")
         for entry in (*race.ours, *race.peers):
-            _say(f"    {entry.solver:32}{entry.failure or _summary(race, entry)}")
-        finished &= not any(entry.failure for entry in (*race.ours, race.best))
-    return finished
+            _say(f"    {entry.solver:24}{entry.failure or _summary(race, entry)}")
 
 
 def _summary(race: results.Race, run: results.Run) -> str:
@@ -44,5 +44,6 @@ def _say(line: str) -> None:
 
 if __name__ == "__main__":
     PETSc.Options()["options_left"] = False
+    warnings.filterwarnings("ignore", "Calling petsctools.init")
     section, folder, size, *only = sys.argv[1:]
-    sys.exit(not run(section, Path(folder), size == "tiny", only))
+    run(section, Path(folder), size == "tiny", only)

@@ -28,7 +28,7 @@ class Grid:
         nodes = np.indices(self._shape).reshape(self.dim, -1)
         boundary = np.any((nodes == 0) | (nodes == np.array(cells)[:, None]), axis=0)
         self._free = ~(boundary if fixed is None else fixed(*nodes * self.h))
-        self.points = nodes[:, self._free] * self.h
+        self.points: Array = nodes[:, self._free].astype(float) * self.h
         self.centres = (np.indices(cells).reshape(self.dim, -1) + 0.5) * self.h
         self.size = dofs * int(self._free.sum())
 

@@ -1,0 +1,90 @@
+"""The results as Markdown tables."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from statistics import geometric_mean
+
+from benchmarks.results import Race, Results, Run
+from demos.markdown import number, table
+
+Column = tuple[str, Callable[[Race, Run], str]]
+
+
+def _seconds(run: Run) -> str:
+    if run.failure:
+        return "**failed**"
+    return number(run.total) + "†" * run.extrapolated
+
+
+_PROBLEM: Column = "Problem", lambda race, run: race.title
+_SOLVER: Column = "Solver", lambda race, run: run.solver
+_UNKNOWNS: Column = "Unknowns", lambda race, run: f"{race.unknowns:,}"
+_SOLVES: Column = "Solves", lambda race, run: f"{run.solves:,}"
+_PEER: Column = "Best stock solver", lambda race, run: race.best.solver
+_TOTALS: list[Column] = [
+    ("Stock, s", lambda race, run: _seconds(race.best)),
+    ("rbpc, s", lambda race, run: _seconds(run)),
+    ("Speed-up", lambda race, run: number(race.gain(run), "×")),
+]
+_LEARNED: list[Column] = [
+    ("Learned, ms", lambda race, run: number(1e3 * run.learned)),
+    ("Its speed-up", lambda race, run: number(race.learned_gain(run), "×")),
+]
+_ITERATIONS: Column = (
+    "Last iterations: stock, rbpc",
+    lambda race, run: f"{number(race.best.last_iterations)}, {number(run.last_iterations)}",
+)
+_EACH: list[Column] = [
+    ("µs a solve and unknown", lambda r, run: number(1e6 * run.total / run.solves / r.unknowns)),
+    ("Bytes an unknown", lambda race, run: number(run.memory / race.unknowns)),
+]
+_FULL = [_PROBLEM, _UNKNOWNS, _SOLVES, _PEER, *_TOTALS, *_LEARNED]
+
+
+def tables(results: Results) -> dict[str, str]:
+    """The blocks of docs/benchmarks.md for which there are results."""
+
+    def races(*sections: str) -> list[Race]:
+        return [race for section in sections for race in results.get(section, {}).values()]
+
+    large, small = results.get("scale", {}), results.get("sequences", {})
+    pairs = [sizes[name] for name in large for sizes in (small, large) if name in sizes]
+    paper = sorted(races("paper", "forms"), key=lambda race: race.title)
+    blocks = {
+        "sequences": _sequences(small, results.get("parallel", {})),
+        "paper": _table(paper, [_PROBLEM, _SOLVER, _PEER, *_TOTALS, *_LEARNED]),
+        "public": _table(races("public"), [_PROBLEM, _SOLVER, *_FULL[1:]]),
+        "scale": _table(pairs, [_PROBLEM, _UNKNOWNS, _PEER, *_TOTALS, *_EACH]),
+        "own_pc": _table(races("own_pc"), [_PROBLEM, _UNKNOWNS, _SOLVES, *_TOTALS, _ITERATIONS]),
+        "beyond": _table(races("beyond"), [c for c in _FULL if c is not _PEER]),
+        "loops": _table(races("loops"), _FULL),
+    }
+    return {name: block for name, block in blocks.items() if block}
+
+
+def _table(races: Iterable[Race], columns: Sequence[Column]) -> str:
+    rows = [[cell(race, run) for _, cell in columns] for race in races for run in race.ours]
+    return table([header for header, _ in columns], rows) if rows else ""
+
+
+def _sequences(one: dict[str, Race], two: dict[str, Race]) -> str:
+    """One rank and two, side by side."""
+    if not (either := two | one):
+        return ""
+    first, second = [_PEER, *_TOTALS], [_PEER, _TOTALS[-1]]
+
+    def cells(race: Race | None, columns: list[Column]) -> list[str]:
+        return [cell(race, race.ours[0]) if race else "–" for _, cell in columns]
+
+    def mean(races: dict[str, Race]) -> str:
+        gains = [race.gain(race.ours[0]) for race in races.values()]
+        return number(geometric_mean(gains), "×") if gains and math.isfinite(sum(gains)) else "–"
+
+    lead = [_PROBLEM, _UNKNOWNS, _SOLVES]
+    rows = [
+        cells(race, lead) + cells(one.get(name), first) + cells(two.get(name), second)
+        for name, race in either.items()
+    ]
+    rows.append(["Geometric mean", *[""] * 5, mean(one), "", mean(two)])
+    header = [name for name, _ in lead + first] + ["Best on two ranks", "Speed-up on two"]
+    return table(header, rows)

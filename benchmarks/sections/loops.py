@@ -1,0 +1,136 @@
+"""The loops that solve most often: time stepping, and optimisation under the adjoint."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.optimize
+from firedrake import dx
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+)
+from petsc4py import PETSc
+
+from benchmarks.peers import CG, EISENSTAT, GAMG, ICC
+from benchmarks.problems import forms
+from benchmarks.race import Rules, race
+from benchmarks.results import Race
+from benchmarks.variational import AffineSweep, FormSweep, Parametric, Variational
+from demos.cases import Problem
+
+_PEERS = {
+    "Firedrake, Eisenstat": CG | EISENSTAT | {"pc_eisenstat_omega": 1.8},
+    "Firedrake, ICC": CG | ICC,
+    "Firedrake, GAMG": CG | GAMG,
+}
+
+
+class TimeSteps(AffineSweep):
+    """Backward Euler, while four conductivities swing slowly."""
+
+    def __init__(self, cells: int, steps: int, dt: float = 0.01) -> None:
+        steady = forms.blocks(cells, lambda mesh: fd.Constant(1))
+        (v, u), self._previous = steady.a.arguments(), steady.u
+        sourced = replace(steady, a=u * v * dx + dt * steady.a, L=dt * steady.L)
+        self._mass = fd.assemble(u * v * dx, bcs=steady.bcs).petscmat
+        phases = np.outer(range(steps), [0.011, 0.015, 0.019, 0.022]) + np.arange(4)
+        super().__init__(sourced, 1 + 0.5 * np.sin(phases))
+        self.problem = replace(sourced, L=sourced.L + self._previous * v * dx)
+
+    def advance(self, x: PETSc.Vec) -> None:
+        with self._previous.dat.vec_wo as previous:
+            x.copy(previous)
+        super().advance(x)
+
+    def load(self) -> PETSc.Vec:
+        with self._previous.dat.vec_ro as previous:
+            return super().load() + self._mass * previous
+
+
+def time_steps(tiny: bool) -> Race:
+    solves, cells = (4, 4) if tiny else (500, 48)
+    steps = TimeSteps(cells, solves)
+    ours = {"`ParametricSolver`": partial(Parametric, steps)}
+    peers = {
+        name: partial(Variational, steps, options, lambda: steps.load().norm())
+        for name, options in _PEERS.items()
+    }
+    return race("Backward Euler", solves, steps.advance, ours, peers, Rules(patience=12))
+
+
+class Misfit:
+    """The distance of a solution from the measured one, and its gradient, by the adjoint tape."""
+
+    def __init__(self, sweep: FormSweep, measured: fd.Function, make: Callable[..., Any]) -> None:
+        self._sweep, parameters = sweep, sweep.problem.parameters
+        self._point = [fd.Function(k.function_space()) for k in parameters]
+        continue_annotation()
+        try:
+            with set_working_tape():
+                solver = make(sweep)
+                solver.solve()
+                self._state = Control(solver.u)
+                J = fd.assemble(1e4 * (solver.u - measured) ** 2 * dx)
+                self._functional = ReducedFunctional(J, [*map(Control, parameters)])
+        finally:
+            pause_annotation()
+
+    def __call__(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
+        value = self._functional([k.assign(float(m)) for k, m in zip(self._point, mu, strict=True)])
+        gradient = self._functional.derivative(apply_riesz=True)
+        return float(value), np.array([float(g) for g in gradient])
+
+    @property
+    def x(self) -> PETSc.Vec:
+        with self._state.tape_value().dat.vec_ro as u:
+            return u.copy()
+
+    def solve(self) -> int:
+        """The tape does not tell the iterations."""
+        self(self._sweep.mu)
+        return 0
+
+    def residual(self) -> float:
+        return self._sweep.residual(self._state.tape_value())
+
+
+def fit(tiny: bool) -> Race:
+    """Each solver gives a value and a gradient at every point that L-BFGS-B visits."""
+    problem = forms.blocks(4 if tiny else 48, lambda m: fd.Function(fd.FunctionSpace(m, "R", 0)))
+    measured, points = _visit(problem, np.array([0.6, 1.4, 0.8, 1.2]), 2 if tiny else 100)
+    sweep = AffineSweep(problem, points)
+    ours = {"`ParametricSolver`": partial(Misfit, sweep, measured, Parametric)}
+    peers = {
+        name: partial(Misfit, sweep, measured, partial(Variational, options=_PEERS[name]))
+        for name in ("Firedrake, Eisenstat", "Firedrake, GAMG")
+    }
+    title, rules = "Fit: values and gradients", Rules(patience=4, least=3)
+    return race(title, len(points), sweep.advance, ours, peers, rules)
+
+
+def _visit(problem: Problem, truth: np.ndarray, most: int) -> tuple[fd.Function, list[np.ndarray]]:
+    """The measurements, and the points of a fit to them."""
+    sweep, points = FormSweep(problem, [truth]), []
+    experiment = Parametric(sweep)
+    experiment.solve()
+    misfit = Misfit(sweep, experiment.u, Parametric)
+
+    def objective(mu: np.ndarray) -> tuple[float, np.ndarray]:
+        points.append(mu.copy())
+        return misfit(mu)
+
+    settings = {"bounds": problem.ranges, "options": {"maxiter": most, "gtol": 1e-6, "ftol": 1e-12}}
+    found = scipy.optimize.minimize(objective, np.ones(4), jac=True, **settings)
+    if found.nit < most and not np.allclose(found.x, truth, rtol=1e-3):
+        raise RuntimeError(f"the fit ended at {found.x}, not at {truth}")
+    return experiment.u, points
+
+
+RACES = {"time_steps": time_steps, "fit": fit}
