@@ -7,9 +7,9 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
-test: export OMPI_MCA_rmaps_base_oversubscribe := 1
-test: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
-test: export OMPI_MCA_mpi_yield_when_idle := 1
+test test-debian: export OMPI_MCA_rmaps_base_oversubscribe := 1
+test test-debian: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+test test-debian: export OMPI_MCA_mpi_yield_when_idle := 1
 
 # Compiled Firedrake kernels outlive the checkout.
 CACHE := $(or $(RBPC_CACHE),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rbpc)
@@ -19,7 +19,9 @@ export FIREDRAKE_TSFC_KERNEL_CACHE_DIR ?= $(CACHE)/kernels/tsfc
 MPIEXEC = timeout --foreground 900 mpiexec
 PARALLEL := -m pytest -q -m "parallel[match]"
 
-.PHONY: demo env lint test bench paper
+CORE := $(wildcard $(addprefix tests/,affine basis differential engine plugin replay))
+
+.PHONY: demo env lint docs test test-debian test-conda bench paper
 
 demo: ## Sweep 100 parameters with rbpc and with GAMG; needs no Firedrake
 	@scripts/any-python demos/sweep.py $(ARGS)
@@ -32,12 +34,23 @@ lint: env
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
-test: lint ## Lint; test on 1, 2 and 3 ranks; test the core on Debian's petsc4py
+docs: env ## Build the manual into site/
+	$(PY) -m mkdocs build --strict
+
+test: lint docs ## Lint; build the manual; test on 1, 2 and 3 ranks; then test-debian
 	$(PY) $(PARALLEL)
 	$(MPIEXEC) -n 2 $(PY) $(PARALLEL)
 	$(MPIEXEC) -n 3 $(PY) $(PARALLEL)
-	@bash -c 'source scripts/common.sh; apt_install python3-pytest python3-pytest-timeout python3-hypothesis'
-	scripts/debian-python -m pytest -q tests/affine tests/basis tests/engine tests/plugin tests/replay
+	@$(MAKE) --no-print-directory test-debian
+
+test-debian: ## Test the core on Debian's petsc4py, real and complex; needs no Firedrake
+	@bash -c 'source scripts/common.sh; apt_install python3-pytest python3-pytest-timeout python3-hypothesis python3-h5py'
+	scripts/debian-python -m pytest -q $(CORE)
+	scripts/debian-python --complex -m pytest -q tests/complex tests/replay/test_race.py
+	$(MPIEXEC) -n 2 scripts/debian-python --complex -m pytest -q -m parallel tests/complex
+
+test-conda: ## Test the core on conda-forge's petsc4py; needs no Firedrake
+	scripts/conda-python -m pytest -q $(CORE)
 
 bench: env ## Measure rbpc against stock PETSc solvers
 	$(PY) -m benchmarks $(ARGS)

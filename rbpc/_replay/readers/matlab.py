@@ -87,7 +87,9 @@ def _walked(name: str, node: Any) -> _Named:
     marks = node.attrs
     if "MATLAB_sparse" in marks:
         starts = node["jc"][()].ravel()
-        values, rows = (_values(node[key]).ravel() if key in node else [] for key in ("data", "ir"))
+        # A matrix of zeros has neither.
+        values = _values(node["data"]).ravel() if "data" in node else np.zeros(0)
+        rows = node["ir"][()].ravel() if "ir" in node else np.zeros(0, int)
         shape = int(np.ravel(marks["MATLAB_sparse"])[0]), len(starts) - 1
         yield name, checked(scipy.sparse.csc_matrix((values, rows, starts), shape))
     elif hasattr(node, "keys"):
