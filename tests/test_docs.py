@@ -1,6 +1,7 @@
 """The docs' examples run, their links lead somewhere, and their tables match the code."""
 
 import inspect
+import os
 import re
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ import rbpc
 from rbpc._petsc.options import reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -22,8 +23,11 @@ def examples(page):
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     (tmp_path / "examples.py").write_text("\n".join(examples(page)))
-    process = run([sys.executable, "examples.py"], cwd=tmp_path)
+    process = run([sys.executable, "examples.py"], cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"})
     assert process.returncode == 0, process.stderr
+    if page.parent.name == "tutorials":
+        (shown,) = re.findall(r"\]\(\.\./images/(.*)\)", page.read_text())
+        assert (tmp_path / shown).read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
