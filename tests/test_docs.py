@@ -23,7 +23,9 @@ def examples(page):
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     (tmp_path / "examples.py").write_text("\n".join(examples(page)))
-    process = run([sys.executable, "examples.py"], cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"})
+    process = run(
+        [sys.executable, "examples.py"], cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"}
+    )
     assert process.returncode == 0, process.stderr
     if page.parent.name == "tutorials":
         (shown,) = re.findall(r"\]\(\.\./images/(.*)\)", page.read_text())

@@ -48,6 +48,11 @@ class Candidate:
         return self.has_rbipc or _RBKSP.items() <= self.options.items()
 
     @property
+    def is_direct(self) -> bool:
+        """Whether its preconditioner is a complete factorisation."""
+        return self.options.get("pc_type") in ("cholesky", "lu")
+
+    @property
     def is_eisenstat(self) -> bool:
         """Whether its KSP solves a transformed system, and never sees the true residual."""
         return self.options.get("pc_type") == "eisenstat"
@@ -160,12 +165,13 @@ class Field:
                 costly["hypre"] = {"pc_type": "hypre"}
         if recording.size <= DIRECT_UP_TO:
             kind, suite = ("cholesky", "cholmod") if self._cholesky else ("lu", "umfpack")
-            if recording.comm.size == 1:
-                costly[kind] = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
-                if has("suitesparse"):
-                    costly[suite] = {"pc_type": kind, "pc_factor_mat_solver_type": suite}
+            # In the order of their speed at a large factorisation, which the race relies on.
+            if recording.comm.size == 1 and has("suitesparse"):
+                costly[suite] = {"pc_type": kind, "pc_factor_mat_solver_type": suite}
             if has("mumps"):
                 costly["mumps"] = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+            if recording.comm.size == 1:
+                costly[kind] = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
         return costly
 
 

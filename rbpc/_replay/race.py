@@ -29,6 +29,13 @@ def race(recording: Recording, field: Field) -> Iterator[Run]:
         for candidate in candidates:
             best = fastest(runs, rbpc=candidate.is_rbpc)
             limit = max(_HOPELESS * best.total, _PATIENCE_SECONDS) if best else math.inf
+            # A factorisation cannot be stopped, so none starts once one alone has lost the race.
+            if (
+                candidate.is_direct
+                and not candidate.is_rbpc
+                and _factoring(runs) > limit / _HOPELESS
+            ):
+                continue
             run = _best_run(recording, candidate, limit)
             # A positive diagonal only suggests that CG will do.
             if run.status == "failed" and (other := field.indefinite(candidate)):
@@ -63,6 +70,12 @@ def _leaders(ranked: list[Run]) -> list[Candidate]:
 
 def _pace(run: Run) -> float:
     return math.inf if run.status == "failed" else run.total / len(run.seconds)
+
+
+def _factoring(runs: list[Run]) -> float:
+    """The seconds of the quickest first solve by a direct solver so far."""
+    direct = [run for run in runs if run.candidate.is_direct and run.status != "failed"]
+    return min((run.seconds[0] for run in direct), default=0.0)
 
 
 def _failed_late(run: Run) -> bool:

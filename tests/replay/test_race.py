@@ -10,7 +10,7 @@ from rbpc._petsc.comm import Comm
 from rbpc._replay import race
 from rbpc._replay.candidates import Field
 from rbpc._replay.recording import Recording
-from rbpc._replay.runner import timed
+from rbpc._replay.runner import Run, timed
 
 parallel = pytest.mark.parallel([1, 2])
 
@@ -93,6 +93,16 @@ def test_a_hopeless_candidate_is_stopped(save):
     recording = Recording(Comm(), [save("A.bin", [LAPLACIAN])], [save("b.bin", [ONES] * 3)])
     run = timed(recording, Field(recording, {}).stock()[0], limit=0.0)
     assert (run.status, len(run.seconds)) == ("stopped", 1)
+
+
+def test_no_factorisation_follows_one_that_alone_lost_the_race(runs_of, monkeypatch):
+    def made_up(recording, candidate, limit):
+        return Run(candidate, [9.0 if candidate.is_direct else 1.0] * 2, [1, 1])
+
+    monkeypatch.setattr(race, "timed", made_up)
+    monkeypatch.setattr(race, "_PATIENCE_SECONDS", 1.0)
+    runs = runs_of([LAPLACIAN, 2 * LAPLACIAN])
+    assert sum(run.candidate.is_direct for run in runs.values()) == 1
 
 
 @parallel
