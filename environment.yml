@@ -2,7 +2,6 @@
 name: rbpc
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python>=3.11
   - petsc=*=real*

@@ -45,7 +45,7 @@ plugins:
           paths: [.]
           options:
             allow_inspection: false  # Read the source: importing it would start PETSc.
-            filters: ["!^_"]
+            filters: public
             members_order: source
             merge_init_into_class: true
             separate_signature: true
