@@ -7,9 +7,9 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
-test test-debian: export OMPI_MCA_rmaps_base_oversubscribe := 1
-test test-debian: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
-test test-debian: export OMPI_MCA_mpi_yield_when_idle := 1
+test test-debian hosts: export OMPI_MCA_rmaps_base_oversubscribe := 1
+test test-debian hosts: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+test test-debian hosts: export OMPI_MCA_mpi_yield_when_idle := 1
 
 # Compiled Firedrake kernels outlive the checkout.
 CACHE := $(or $(RBPC_CACHE),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rbpc)
@@ -21,7 +21,7 @@ PARALLEL := -m pytest -q -m "parallel[match]"
 
 CORE := $(wildcard $(addprefix tests/,affine basis differential engine plugin replay))
 
-.PHONY: demo env lint docs test test-debian test-conda bench paper
+.PHONY: demo env lint docs test test-debian test-conda hosts bench paper
 
 demo: ## Sweep 100 parameters with rbpc and with GAMG; needs no Firedrake
 	@scripts/any-python demos/sweep.py $(ARGS)
@@ -51,6 +51,10 @@ test-debian: ## Test the core on Debian's petsc4py, real and complex; needs no F
 
 test-conda: ## Test the core on conda-forge's petsc4py; needs no Firedrake
 	scripts/conda-python -m pytest -q $(CORE)
+
+hosts: ## Test under FEniCSx, Fortran and PETSc's own tutorials, installing them
+	scripts/hosts-python -m pytest -q tests/hosts/test_compiled.py tests/hosts/test_tutorials.py
+	scripts/fenicsx-python -m pytest -q tests/hosts/test_recipes.py -k FEniCSx
 
 bench: env ## Measure rbpc against stock PETSc solvers
 	$(PY) -m benchmarks $(ARGS)

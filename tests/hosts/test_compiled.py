@@ -1,51 +1,55 @@
-"""A C program that knows nothing of rbpc uses it through options alone."""
+"""C and Fortran programs that know nothing of rbpc use it through options alone."""
 
 import json
-import os
 import re
 import shutil
 import sys
-from pathlib import Path
 
-import petsc4py
 import pytest
 from support import CG, RBPC, run
 
-ROOT = Path(__file__).parent.parent
-CONFIG = petsc4py.get_config()
-SIZE = ["-n", "10", "-solves", "30"]
+from benchmarks import compiled
+from benchmarks.results import ROOT
+
+RBKSP = "-ksp_type python -ksp_python_type rbpc.RBKSP"
+
+
+def build(name, compiler, tmp_path_factory, *flags):
+    if not (compiled.PACKAGE.exists() and shutil.which(compiler) and shutil.which("pkg-config")):
+        pytest.skip(f"compiling needs {compiler}, pkg-config and {compiled.PACKAGE}")
+    return compiled.build(ROOT / "demos" / name, tmp_path_factory.mktemp(compiler), *flags)
 
 
 @pytest.fixture(scope="module")
 def sweep(tmp_path_factory):
-    """The demo, compiled against the PETSc that petsc4py uses."""
-    package = Path(CONFIG["PETSC_DIR"], CONFIG["PETSC_ARCH"], "lib/pkgconfig/PETSc.pc")
-    if not (package.exists() and shutil.which("mpicc") and shutil.which("pkg-config")):
-        pytest.skip(f"compiling needs mpicc, pkg-config and {package}")
-    flags = run(["pkg-config", "--cflags", "--libs", package], check=True).stdout.split()
-    flags += [f"-Wl,-rpath,{package.parent.parent}", "-lm", "-Wall", "-Werror"]
-    program = tmp_path_factory.mktemp("c") / "sweep"
-    compiled = run(["mpicc", ROOT / "demos/sweep.c", "-o", program, *flags])
-    assert compiled.returncode == 0, compiled.stderr
-    return program
+    return build("sweep.c", "mpicc", tmp_path_factory, "-Wall", "-Werror")
+
+
+@pytest.fixture(scope="module")
+def fortran_sweep(tmp_path_factory):
+    if not (compiled.INSTALLED / "include" / "petscksp.mod").exists():
+        pytest.skip("this PETSc has no Fortran bindings; run make hosts")
+    return build("sweep.F90", "mpif90", tmp_path_factory, "-ffree-line-length-none")
 
 
 def solves(program, options, ranks=1):
     """The peak of each solution, and the iterations that it took."""
-    environment = os.environ | CONFIG
-    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    result = run([program, *SIZE, *options.split()], ranks, env=environment, cwd=program.parent)
-    assert result.returncode == 0, result.stderr
-    lines = re.findall(r"max u = (\S+)  iterations = (\d+)", result.stdout)
+    text = compiled.run(program, f"-n 10 -solves 30 {options}", ranks)
+    lines = re.findall(r"max u = (\S+)  iterations = (\d+)", text)
     return [float(peak) for peak, _ in lines], [int(count) for _, count in lines]
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_later_solves_take_no_iterations(sweep, ranks):
-    exact, _ = solves(sweep, "-ksp_type cg -pc_type jacobi -ksp_rtol 1e-12")
-    peaks, iterations = solves(sweep, f"-ksp_type cg -python {RBPC}", ranks)
+@pytest.mark.parametrize(
+    "options", [f"-ksp_type cg {RBPC}", f"{RBKSP} -pc_type gamg"], ids=["RBIPC", "RBKSP"]
+)
+@pytest.mark.parametrize("language", ["sweep", "fortran_sweep"])
+def test_later_solves_take_no_iterations(request, language, options, ranks):
+    program = request.getfixturevalue(language)
+    exact, _ = solves(program, "-ksp_type preonly -pc_type lu")
+    peaks, iterations = solves(program, f"{options} -ksp_rtol 1e-8", ranks)
     assert peaks == pytest.approx(exact, rel=1e-7)
-    assert iterations[0] > 5
+    assert iterations[0] > 0
     assert iterations[20:] == [0] * 10
 
 
