@@ -50,7 +50,7 @@ class Outcome:
 
 _STEPS = "-ts_max_steps 100"
 TUTORIALS = [
-    Tutorial("ksp/ksp", "ex9", "-m 40 -t 20", ("", "s2_")),
+    Tutorial("ksp/ksp", "ex9", "-m 40 -t 20 -unsym 0", ("", "s2_")),
     Tutorial("ksp/ksp", "ex16", "-m 60 -n 60 -ntimes 20"),
     Tutorial("ksp/ksp", "ex56", "-ne 9 -two_solves -use_mat_nearnullspace -pc_type gamg"),
     Tutorial("snes", "ex19", "-da_refine 3 -lidvelocity 100 -grashof 1e3 -pc_type mg"),
@@ -96,6 +96,8 @@ def compare(tutorial: Tutorial, folder: Path, extra: str = "") -> tuple[Outcome,
 def _vectors(file: Path) -> list[np.ndarray]:
     from petsc4py import PETSc
 
+    # Its options would stay in the database, and misdescribe the next file.
+    file.with_suffix(".bin.info").unlink(missing_ok=True)
     viewer, vectors = PETSc.Viewer().createBinary(str(file), comm=PETSc.COMM_SELF), []
     header, left = 2 * np.dtype(PETSc.IntType).itemsize, file.stat().st_size
     while left > 0:

@@ -79,7 +79,7 @@ def time_steps(problem, text):
         ts.setFromOptions()
         ts.solve(problem.u)
     assert ts.getStepNumber() == 50
-    return ts.getKSPIterations(), ts.getKSP()
+    return ts.getKSPIterations(), ts.getSNES().ksp
 
 
 def minimisation(problem, text):
@@ -90,8 +90,7 @@ def minimisation(problem, text):
     tao.setHessian(lambda _, u, H, P: problem.jacobian(u), problem.J)
     tao.setTolerances(gatol=1e-4, grtol=0, gttol=0)
     ksp, counts = tao.getKSP(), []
-    ksp.setDM(problem.grid)
-    ksp.setDMActive(False)
+    ksp.pc.setDM(problem.grid)
     ksp.setMonitor(lambda _, iteration, norm: counts.append(iteration > 0))
 
     def solve():
