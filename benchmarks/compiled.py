@@ -27,7 +27,7 @@ def build(source: Path, folder: Path, *flags: str) -> Path:
 def run(program: Path, options: str, ranks: int = 1) -> str:
     """What it prints, run in its folder with this interpreter at hand."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, program, "-python", sys.executable, *options.split()]
+    command: list[str | Path] = [*launcher, program, "-python", sys.executable, *options.split()]
     return _output(command, program.parent)
 
 
