@@ -13,6 +13,7 @@ nav:
       - choosing.md
       - replay.md
       - firedrake.md
+      - hosts.md
       - clusters.md
       - troubleshooting.md
   - Reference:

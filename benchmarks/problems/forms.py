@@ -97,14 +97,13 @@ class PressureMass(fd.AuxiliaryOperatorPC):
         return -p * q * dx, None
 
 
-def blocks(cells: int, parameter: Callable[[Any], Any]) -> Problem:
+def blocks(cells: int, parameter: Callable[[Any], Any], cooled: int | str) -> Problem:
     """Four columns of a cube, each with a conductivity that ``parameter`` makes from the mesh."""
     V, u, v, (x, y, _) = _linear(mesh := fd.UnitCubeMesh(cells, cells, cells))
     k = [parameter(mesh) for _ in range(4)]
     halves = [fd.conditional(y < 0.5, *k[:2]), fd.conditional(y < 0.5, *k[2:])]
     a = fd.conditional(x < 0.5, *halves) * inner(grad(u), grad(v)) * dx
-    bcs = [fd.DirichletBC(V, 0, "on_boundary")]
-    return Problem(a, v * dx, fd.Function(V), bcs, k, [(0.5, 1.5)] * 4)
+    return Problem(a, v * dx, fd.Function(V), [fd.DirichletBC(V, 0, cooled)], k, [(0.2, 4)] * 4)
 
 
 def _linear(mesh: Any) -> tuple[Any, Any, Any, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.optimize
-from firedrake import dx
+from firedrake import ds, dx
 from firedrake.adjoint import (
     Control,
     ReducedFunctional,
@@ -36,7 +36,7 @@ class TimeSteps(AffineSweep):
     """Backward Euler, while four conductivities swing slowly."""
 
     def __init__(self, cells: int, steps: int, dt: float = 0.01) -> None:
-        steady = forms.blocks(cells, lambda mesh: fd.Constant(1))
+        steady = forms.blocks(cells, lambda mesh: fd.Constant(1), "on_boundary")
         (v, u), self._previous = steady.a.arguments(), steady.u
         sourced = replace(steady, a=u * v * dx + dt * steady.a, L=dt * steady.L)
         self._mass = fd.assemble(u * v * dx, bcs=steady.bcs).petscmat
@@ -66,7 +66,7 @@ def time_steps(tiny: bool) -> Race:
 
 
 class Misfit:
-    """The distance of a solution from the measured one, and its gradient, by the adjoint tape."""
+    """The distance from the measurements on the boundary, and its gradient, by the adjoint tape."""
 
     def __init__(self, sweep: FormSweep, measured: fd.Function, make: Callable[..., Any]) -> None:
         self._sweep, parameters = sweep, sweep.problem.parameters
@@ -77,15 +77,14 @@ class Misfit:
                 solver = make(sweep)
                 solver.solve()
                 self._state = Control(solver.u)
-                J = fd.assemble(1e4 * (solver.u - measured) ** 2 * dx)
+                J = fd.assemble(100 * (solver.u - measured) ** 2 * ds)
                 self._functional = ReducedFunctional(J, [*map(Control, parameters)])
         finally:
             pause_annotation()
 
     def __call__(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
         value = self._functional([k.assign(float(m)) for k, m in zip(self._point, mu, strict=True)])
-        gradient = self._functional.derivative(apply_riesz=True)
-        return float(value), np.array([float(g) for g in gradient])
+        return float(value), np.array([g.dat.data_ro[0] for g in self._functional.derivative()])
 
     @property
     def x(self) -> PETSc.Vec:
@@ -103,8 +102,8 @@ class Misfit:
 
 def fit(tiny: bool) -> Race:
     """Each solver gives a value and a gradient at every point that L-BFGS-B visits."""
-    problem = forms.blocks(4 if tiny else 48, lambda m: fd.Function(fd.FunctionSpace(m, "R", 0)))
-    measured, points = _visit(problem, np.array([0.6, 1.4, 0.8, 1.2]), 2 if tiny else 100)
+    problem = forms.blocks(4 if tiny else 48, _real, cooled=5)
+    measured, points = _visit(problem, np.array([0.4, 2.5, 1.5, 0.7]), 2 if tiny else 100)
     sweep = AffineSweep(problem, points)
     ours = {"`ParametricSolver`": partial(Misfit, sweep, measured, Parametric)}
     peers = {
@@ -113,6 +112,10 @@ def fit(tiny: bool) -> Race:
     }
     title, rules = "Fit: values and gradients", Rules(patience=4, least=3)
     return race(title, len(points), sweep.advance, ours, peers, rules)
+
+
+def _real(mesh: Any) -> fd.Function:
+    return fd.Function(fd.FunctionSpace(mesh, "R", 0))
 
 
 def _visit(problem: Problem, truth: np.ndarray, most: int) -> tuple[fd.Function, list[np.ndarray]]:
