@@ -1,12 +1,13 @@
 """Symmetric elimination of Dirichlet rows and columns."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 
 from rbpc._petsc import Array, PETSc, destroy, diagonal
-from rbpc.firedrake._problem import Problem, entries
+from rbpc.firedrake._problem import Problem, entries, product
 
 
 class Dirichlet:
@@ -16,46 +17,81 @@ class Dirichlet:
     these rows would be all of the residual for a coefficient of 1e-9, and none of it for 1e11.
 
     Attributes:
-        rows: This rank's, counted from its first.
+        rows: This rank's, counted from its first. Boundary values are arrays in this order.
     """
 
     def __init__(self, problem: Problem) -> None:
         marker = fd.Function(problem.space).assign(1)
         for bc in problem.bcs:
             bc.zero(marker)
-        self._problem, self._free = problem, entries(marker) != 0
+        self.problem, self._free = problem, entries(marker) != 0
         self.rows = np.flatnonzero(~self._free)
-
-    def pivots(self, matrices: Sequence[PETSc.Mat]) -> Array:
-        """For each term of a matrix, the diagonal that it has after the elimination."""
-        diagonals = np.array([diagonal(A) for A in matrices])
-        # Conditions also serve to pin the unknowns that no integral reaches.
-        unreached = ~self._free & ~diagonals.any(axis=0)
-        totals = self._problem.comm.sum([*(diagonals @ self._free), self._free.sum()])
-        diagonals[:, unreached] = totals[:-1, None] / max(totals[-1], 1)
-        return diagonals
-
-    def lifting(self, A: PETSc.Mat, pivots: Array, g: Array) -> Array:
-        """What boundary values g add to the right-hand side, for A before its elimination."""
-        return np.where(self._free, -product(self._problem, A, g), pivots * g)
 
     def restricted(self, load: Array) -> Array:
         """A load without its constrained rows."""
         return np.where(self._free, load, 0.0)
 
-    def eliminate(self, A: PETSc.Mat, pivots: Array) -> None:
-        """Clear the rows and columns in place. The sparsity pattern stays."""
-        if self._problem.bcs:
-            A.zeroRowsColumns((self.rows + A.getOwnershipRange()[0]).astype(PETSc.IntType))
-            vector = self._problem.vector(pivots)
-            A.setDiagonal(vector)
-            destroy(vector)
+    def eliminate(self, matrices: Sequence[PETSc.Mat], complete: bool = True) -> list["Term"]:
+        """Clear the rows and columns of some terms in place.
+
+        Conditions also pin unknowns that have no diagonal entry, such as a pressure. Unless these
+        matrices are additions to ``complete`` ones, those rows get the mean of the others.
+        """
+        diagonals = np.array([diagonal(A) for A in matrices])
+        if complete and matrices:
+            totals = self.problem.comm.sum([*(diagonals @ self._free), self._free.sum()])
+            means = totals[:-1, None] / totals[-1] if totals[:-1].any() else 1.0
+            diagonals[:, ~self._free & ~diagonals.any(axis=0)] = means
+        return [Term(self, A, row) for A, row in zip(matrices, diagonals, strict=True)]
 
 
-def product(problem: Problem, A: PETSc.Mat, local: Array) -> Array:
-    """This rank's part of A·x, from its part of x. Collective."""
-    x, image = problem.vector(local), A.createVecLeft()
-    A.mult(x, image)
-    result = image.array_r.copy()
-    destroy(x, image)
-    return result
+class Term:
+    """A matrix without its constrained rows and columns. Its methods are collective.
+
+    Attributes:
+        matrix: With the sparsity pattern that it had.
+        diagonal: This rank's part, after the elimination.
+    """
+
+    def __init__(self, dirichlet: Dirichlet, A: PETSc.Mat, diagonal: Array) -> None:
+        self.matrix, self.diagonal, self._dirichlet = A, diagonal, dirichlet
+        self._columns = None
+        if dirichlet.problem.bcs:
+            start, stop = A.getOwnershipRange()
+            rows = (dirichlet.rows + start).astype(PETSc.IntType)
+            everything = PETSc.IS().createStride(stop - start, start, 1, A.comm)
+            constrained = PETSc.IS().createGeneral(rows, A.comm)
+            self._columns = A.createSubMatrix(everything, constrained)
+            A.zeroRowsColumns(constrained)
+            A.setDiagonal(vector := dirichlet.problem.vector(diagonal))
+            destroy(everything, constrained, vector)
+
+    def lifting(self, g: Array) -> Array:
+        """What boundary values add to the right-hand side."""
+        if self._columns is None:
+            return self._dirichlet.problem.zeros()
+        lifting, rows = product(self._columns, -g), self._dirichlet.rows
+        lifting[rows] = self.diagonal[rows] * g
+        return lifting
+
+    def reaction(self, multiplier: Array) -> Array:
+        """The constrained rows of Aᵀλ before the elimination, for a λ that is zero on them."""
+        return np.empty(0) if self._columns is None else product(self._columns, multiplier, True)
+
+    @cached_property
+    def sign(self) -> int:
+        """1 or −1 if no entry of the diagonal has the other sign, and otherwise 0."""
+        signs = [(self.diagonal > 0).any(), (self.diagonal < 0).any()]
+        positive, negative = self._dirichlet.problem.comm.max(signs)
+        return int(positive - negative)
+
+    @cached_property
+    def images(self) -> Array:
+        """Those of two random vectors, the same for all terms: unlikely both to vanish in a row."""
+        generator = np.random.default_rng(self._dirichlet.problem.comm.rank)
+        probes = generator.standard_normal((2, len(self.diagonal)))
+        return np.array([product(self.matrix, probe) for probe in probes])
+
+    def release(self) -> None:
+        """Free all but the matrix."""
+        destroy(self._columns)

@@ -1,4 +1,7 @@
-"""Writes a UFL expression as Σ c_k(μ)·e_k, where c_k is free of space and e_k is free of μ."""
+"""Writes a UFL expression as Σ c_k(μ)·e_k, where c_k is free of space and e_k is free of μ.
+
+What cannot be separated stays in its e_k, and that term is marked as live.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -16,16 +19,21 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from rbpc.firedrake._parameters import is_uniform, name_of
 
 Monomial: TypeAlias = tuple[tuple[int, int], ...]
-"""A coefficient c_k, as sorted pairs: the number of a factor, and its power."""
+"""A coefficient c_k, as sorted pairs: the number of a factor, and its power.
+
+A negative number is no factor, but a mark on the term. A monomial has at most one.
+"""
 Terms: TypeAlias = dict[Monomial, node.Expr]
 
 ONE: Monomial = ()
+LIVE: Monomial = ((-1, 1),)
+"""Marks a term that must be assembled whenever something in it has changed."""
 
 # Each term costs an assembly and a matrix, so that with more of them nothing would be gained.
 _MAX_TERMS = 200
 _LINEAR = (
     node.Sum | node.ListTensor | node.Indexed | node.IndexSum | node.ComponentTensor
-    | node.Restricted | node.CellAvg | node.FacetAvg
+    | node.Restricted | node.Grad
 )  # fmt: skip
 _LITERAL = node.ConstantValue | node.MultiIndex | node.Label
 
@@ -41,25 +49,51 @@ def times(left: Monomial, right: Monomial, power: int = 1) -> Monomial:
     return tuple(sorted(pair for pair in powers.items() if pair[1]))
 
 
+def mark_of(monomial: Monomial) -> Monomial:
+    """`LIVE`, the mark of a field, or `ONE` for a term that can be assembled once."""
+    return monomial[:1] if monomial and monomial[0][0] < 0 else ONE
+
+
 class Expansion(DAGTraverser):
     """Call it on an expression in index notation, with derivatives applied, to get its `Terms`.
 
+    The ``parameters``, and the Constants among what else is ``moving``, go into the coefficients.
+    A moving Function stays in its terms, which carry its mark if they are linear in it.
+
     Attributes:
-        factors: The scalar functions of the parameters that monomials are made of, numbered.
+        marks: The mark of each moving Function.
+        obstacle: Why some term is `LIVE`, if the parameters alone are to blame.
     """
 
-    def __init__(self, parameters: Sequence[Any]) -> None:
+    def __init__(
+        self, parameters: Sequence[Any], moving: Sequence[Any], factors: dict[node.Expr, int]
+    ) -> None:
+        """The scalar functions that monomials are made of get their numbers in ``factors``."""
         super().__init__(compress=False)
-        self._parameters = set(parameters)
-        self.factors: dict[node.Expr, int] = {}
+        self._moving, self._variables = set(moving), {*parameters, *moving}
+        self._factors = factors
+        fields = [item for item in moving if not is_uniform(item)]
+        self.marks: dict[Any, Monomial] = {w: ((-2 - k, 1),) for k, w in enumerate(fields)}
+        self.obstacle: str | None = None
+
+    def terms(self, o: node.Expr) -> Terms:
+        """The terms of a whole expression: one live term if they would be too many."""
+        try:
+            return self(o)
+        except NotAffineError as error:
+            self.obstacle = self.obstacle or str(error)
+            return {LIVE: o}
 
     def process(self, o: node.Expr) -> Terms:
         if not self._varies(o):
             return _collect([(ONE, o)])
+        if o in self.marks:
+            return {self.marks[o]: o}
         if isinstance(o, node.Variable):
             return self(o.ufl_operands[0])
         if isinstance(o, node.Product):
-            return _product(*map(self, o.ufl_operands))
+            left, right = map(self, o.ufl_operands)
+            return {LIVE: o} if _marked(left) and _marked(right) else _product(left, right)
         if isinstance(o, node.Division | node.Power) and (terms := self._rational(o)) is not None:
             return terms
         scalar = not (o.ufl_shape or o.ufl_free_indices)
@@ -69,6 +103,8 @@ class Expansion(DAGTraverser):
             return {self._factor(o[i]): _unit(o.ufl_shape, i) for i in np.ndindex(o.ufl_shape)}
         if isinstance(o, _LINEAR):
             return self._linear(o)
+        if isinstance(o, node.CellAvg | node.FacetAvg) and not _marked(self(o.ufl_operands[0])):
+            return self._linear(o)
         if isinstance(o, node.Conditional) and not self._varies(o.ufl_operands[0]):
             return self._linear(o)
         if isinstance(o, node.Conditional) and _is_free_of_space(o.ufl_operands[0]):
@@ -76,11 +112,11 @@ class Expansion(DAGTraverser):
         return self._piecewise(o)
 
     def _varies(self, o: node.Expr) -> bool:
-        return not self._parameters.isdisjoint(traverse_unique_terminals(o))
+        return not self._variables.isdisjoint(traverse_unique_terminals(o))
 
     def _factor(self, o: node.Expr) -> Monomial:
         # Without indices, which are numbered anew each time, equal factors compare equal.
-        return ((self.factors.setdefault(expand_indices(o), len(self.factors)), 1),)
+        return ((self._factors.setdefault(expand_indices(o), len(self._factors)), 1),)
 
     def _linear(self, o: node.Expr) -> Terms:
         """For an operator that is jointly linear in its operands, but indices and conditions."""
@@ -99,13 +135,15 @@ class Expansion(DAGTraverser):
         """For a quotient by a single term, or a whole power; otherwise None."""
         left, right = o.ufl_operands
         if isinstance(o, node.Division):
-            if len(divisor := self(right)) != 1:
+            if len(divisor := self(right)) != 1 or _marked(divisor):
                 return None
             ((monomial, rest),) = divisor.items()
             return {times(m, monomial, -1): node.Division(e, rest) for m, e in self(left).items()}
         if not isinstance(right, node.RealValue) or float(right) % 1:
             return None
         base, power = self(left), int(right)
+        if _marked(base):
+            return None
         if len(base) == 1:
             return {times(ONE, m, power): e**power for m, e in base.items()}
         return reduce(_product, [base] * power) if power > 0 else None
@@ -126,10 +164,17 @@ class Expansion(DAGTraverser):
                 if not self._varies(condition):
                     branches = (_assuming(o, condition, truth) for truth in (True, False))
                     return self(ufl.conditional(condition, *branches))
-        raise NotAffineError(
-            f"the form is not affine in its parameters: in {_shown(o)} they cannot be separated "
-            "from what varies in space. Write it as a sum of terms f(parameters)·g(x)."
-        ) from None  # The traverser calls this while it handles a miss in its cache.
+        if self.obstacle is None and self._moving.isdisjoint(traverse_unique_terminals(o)):
+            self.obstacle = (
+                f"the form is not affine in its parameters: in {_shown(o)} they cannot be "
+                "separated from what varies in space. Write it as a sum of terms "
+                "f(parameters)·g(x)."
+            )
+        return {LIVE: o}
+
+
+def _marked(terms: Terms) -> bool:
+    return any(map(mark_of, terms))
 
 
 def _collect(pairs: Iterable[tuple[Monomial, node.Expr]]) -> Terms:
@@ -142,7 +187,7 @@ def _collect(pairs: Iterable[tuple[Monomial, node.Expr]]) -> Terms:
         raise NotAffineError(
             f"the form has more than {_MAX_TERMS} affine terms, too many to gain from. "
             "Name fewer parameters, or use the preconditioner rbpc.RBIPC."
-        ) from None
+        )
     return terms
 
 

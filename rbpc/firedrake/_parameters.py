@@ -1,7 +1,8 @@
 """Constants and Functions in the Real space, as the numbers in μ."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 import firedrake as fd
@@ -17,6 +18,21 @@ def is_uniform(terminal: Any) -> bool:
     if isinstance(terminal, fd.Function):
         return terminal.ufl_element().family() == "Real"
     return isinstance(terminal, fd.Constant)
+
+
+def is_field(item: Any) -> bool:
+    """Whether it is a Function or Cofunction that varies in space."""
+    return isinstance(item, fd.Function | fd.Cofunction) and not is_uniform(item)
+
+
+def mesh_of(item: Any) -> Any:
+    """The mesh whose coordinates it is, if any."""
+    if (
+        isinstance(item, fd.Function)
+        and item is (mesh := item.function_space().mesh().unique()).coordinates
+    ):
+        return mesh
+    return None
 
 
 def checked(parameters: Iterable[Any]) -> tuple[Any, ...]:
@@ -55,7 +71,7 @@ def number(expression: Any) -> float:
 
 def unflatten(parameters: Sequence[Any], mu: Array) -> list[Array]:
     """Each parameter's part of μ, in its shape."""
-    ends = np.cumsum([0, *(p.dat.cdim for p in parameters)])
+    ends = [0, *accumulate(p.dat.cdim for p in parameters)]
     if len(mu) != ends[-1]:
         raise ValueError(
             f"mu must hold {ends[-1]} numbers, the values of "
@@ -68,13 +84,27 @@ def unflatten(parameters: Sequence[Any], mu: Array) -> list[Array]:
 def assigned(parameters: Sequence[Any], mu: Array) -> Iterator[None]:
     """Give the parameters the values μ for the length of the block."""
 
-    def assign(values: Array) -> None:
-        for parameter, value in zip(parameters, unflatten(parameters, values), strict=True):
-            parameter.dat.data[...] = value
+    with holding(dict(zip(parameters, ([p] for p in unflatten(parameters, mu)), strict=True))):
+        yield
 
-    before = values_of(parameters)
-    assign(mu)
+
+def contents(item: Any) -> list[Array]:
+    """A copy of this rank's values of a Constant, Function or Cofunction, field by field."""
+    return [dat.data_ro.copy() for dat in item.dat]
+
+
+@contextmanager
+def holding(values: Mapping[Any, Sequence[Array]]) -> Iterator[None]:
+    """Give Constants and Functions these `contents` for the length of the block."""
+
+    def write(given: Mapping[Any, Sequence[Array]]) -> None:
+        for item, parts in given.items():
+            for dat, part in zip(item.dat, parts, strict=True):
+                dat.data[...] = part
+
+    before = {item: contents(item) for item in values}
     try:
+        write(values)
         yield
     finally:
-        assign(before)
+        write(before)

@@ -1,17 +1,24 @@
 """The user's forms and boundary conditions: checked, and searched for what they depend on."""
 
-from collections.abc import Iterable
-from itertools import compress
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain, compress, pairwise
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
+from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_exact_type
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from rbpc._petsc import Array, PETSc, require_doubles
+from rbpc._petsc import Array, PETSc, destroy, require_doubles
 from rbpc._petsc.comm import Comm
-from rbpc.firedrake._parameters import checked, is_uniform, name_of, number, values_of
+from rbpc.firedrake._parameters import checked, is_field, name_of, number, values_of
 
 
 class Problem:
@@ -19,55 +26,72 @@ class Problem:
 
     Attributes:
         loads: L as a sum of scalar weights times Forms or Cofunctions.
+        fields: This rank's rows of each field of a mixed space.
     """
 
-    def __init__(self, a: Any, L: Any, parameters: Iterable[Any], bcs: Any) -> None:
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        parameters: Iterable[Any],
+        bcs: Any,
+        compiler_parameters: Mapping[str, Any] | None = None,
+    ) -> None:
         require_doubles()
         if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
             raise TypeError(f"a must be a bilinear form, not assembled; got {_described(a)}")
         self.space, trial_space = (argument.function_space() for argument in a.arguments())
         if self.space != trial_space:
-            raise ValueError("a is not symmetric: its test and trial spaces differ")
+            raise ValueError("a's test and trial spaces differ; take both from u's space")
         if any(part.ufl_element().family() == "Real" for part in self.space):
             raise ValueError("unknowns in the Real space have no assembled matrix; eliminate them")
         if any(part.boundary_set for part in self.space):
             raise ValueError("a is on a RestrictedFunctionSpace; use the whole space, with bcs")
         self.mesh = a.ufl_domains()[0]
         self.comm = Comm(self.mesh.comm)
-        self.a, self.loads = a, _loads(L, self.space)
+        self.a, self.loads = _differentiated(a), _loads(L, self.space)
         self.bcs = _conditions(bcs, self.space)
         self.parameters = checked(parameters)
+        self.compiler_parameters = dict(compiler_parameters or {})
+        ends = np.cumsum([0, *(part.dof_dset.size * part.block_size for part in self.space)])
+        self.fields = [slice(*pair) for pair in pairwise(ends.tolist())]
 
-    def inputs(self, matrix_only: bool = False) -> list[Any]:
+    def inputs(self) -> list[Any]:
         """The Constants, Functions and mesh coordinates that the problem now depends on."""
-        sources = [self.a]
-        if not matrix_only:
-            sources += [part for load in self.loads for part in load]
-            sources += map(boundary_value, self.bcs)
-        return list(dict.fromkeys(item for source in sources for item in _inputs(source)))
+        return inputs_of(self.a, *chain(*self.loads), *map(boundary_value, self.bcs))
 
-    def require_same_constants(self, inputs: Iterable[Any]) -> None:
-        """Raise unless each Constant among the inputs has one value on all ranks. Collective."""
-        constants = [item for item in inputs if is_uniform(item)]
-        if self.comm.differs(values_of(constants)):
+    def require_same_constants(self, constants: Sequence[Any]) -> None:
+        """Raise unless each Constant has one value on all ranks. Collective."""
+        if self.comm.size > 1 and self.comm.differs(values_of(constants)):
             culprit = next(c for c in constants if self.comm.differs(values_of([c])))
             raise ValueError(
                 f"{name_of(culprit)} differs between the ranks, here {values_of([culprit])}; "
                 "assign the same value on all of them, and seed any random generator"
             )
 
-    def agree_on_halos(self) -> None:
+    def agree_on_halos(self, inputs: Iterable[Any]) -> None:
         """Make all ranks exchange a halo if one will, lest they hang. Collective."""
-        fields = [item.dat for item in self.inputs() if not is_uniform(item)]
+        fields = [item.dat for item in inputs if is_field(item)]
         outdated = self.comm.max([not dat.halo_valid for dat in fields])
         for dat in compress(fields, outdated):
             dat.halo_valid = False
 
-    def assemble_load(self) -> Array:
-        """This rank's part of L, by direct assembly. Collective."""
-        total = entries(fd.Function(self.space))
-        for weight, form in self.loads:
-            total += number(weight) * entries(fd.assemble(form))
+    def assemble(self, form: Any, **settings: Any) -> Any:
+        """Firedrake's ``assemble``, with the problem's compiler parameters. Collective."""
+        if isinstance(form, fd.Cofunction):
+            return form
+        return fd.assemble(form, form_compiler_parameters=self.compiler_parameters, **settings)
+
+    def allocate(self) -> Any:
+        """A Firedrake matrix with the sparsity of a. Collective."""
+        settings = {"mat_type": "aij", "form_compiler_parameters": self.compiler_parameters}
+        return get_assembler(self.a, **settings).allocate()
+
+    def assemble_load(self, loads: Iterable[tuple[Any, Any]] | None = None) -> Array:
+        """This rank's part of L, or of other weighted loads, by direct assembly. Collective."""
+        total = self.zeros()
+        for weight, form in self.loads if loads is None else loads:
+            total += number(weight) * entries(self.assemble(form))
         return total
 
     def boundary_values(self, bcs: Iterable[Any] | None = None) -> Array:
@@ -76,6 +100,19 @@ class Problem:
         for bc in self.bcs if bcs is None else bcs:
             bc.apply(g)
         return entries(g)
+
+    def zeros(self) -> Array:
+        """This rank's part of a vector of zeros."""
+        return np.zeros(self.fields[-1].stop)
+
+    def labels(self) -> NDArray[np.int_]:
+        """The number of its field, for each of this rank's rows."""
+        return np.repeat(np.arange(len(self.fields)), [f.stop - f.start for f in self.fields])
+
+    def norms(self, vectors: Iterable[Array]) -> Array:
+        """For each vector, a row with the norms of its fields. Collective."""
+        squares = [[local[rows] @ local[rows] for rows in self.fields] for local in vectors]
+        return np.sqrt(self.comm.sum(squares))
 
     def vector(self, local: Array) -> PETSc.Vec:
         """A new Vec with these entries on this rank. Collective."""
@@ -86,8 +123,28 @@ class Problem:
 
 def entries(function: Any) -> Array:
     """A copy of this rank's part of a Function or Cofunction, in the order of the matrix."""
-    with function.dat.vec_ro as vector:
-        return vector.array_r.copy()
+    return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
+
+
+def fill(function: Any, local: Array) -> Any:
+    """Give a Function or Cofunction these `entries`, and return it. Collective."""
+    ends = np.cumsum([dat.data_ro.size for dat in function.dat])
+    for dat, part in zip(function.dat, np.split(local, ends[:-1]), strict=True):
+        dat.data_wo[...] = part.reshape(dat.data_ro.shape)
+    return function
+
+
+def product(A: PETSc.Mat, local: Array, transposed: bool = False) -> Array:
+    """This rank's part of A·x or Aᵀ·x, from its part of x. Collective."""
+    sizes = A.getSizes()[:: -1 if transposed else 1]
+    result = np.empty(sizes[0][0])
+    image, x = (
+        PETSc.Vec().createWithArray(array, size, bsize=1, comm=A.comm)
+        for array, size in zip((result, local), sizes, strict=True)
+    )
+    (A.multTranspose if transposed else A.mult)(x, image)
+    destroy(x, image)
+    return result
 
 
 def boundary_value(bc: Any) -> Any:
@@ -97,6 +154,40 @@ def boundary_value(bc: Any) -> Any:
     if update is None:
         return bc._function_arg
     return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
+
+
+def with_value(bc: Any, value: Any) -> Any:
+    """A condition on the same nodes, also those of a subclass, that imposes another value."""
+    bc = copy.copy(bc)
+    bc.function_arg = value
+    return bc
+
+
+def value_state(bc: Any) -> dict[str, Any]:
+    """The attributes in which a condition keeps its value."""
+    return {name: item for name, item in vars(bc).items() if name.startswith("_function_arg")}
+
+
+@contextmanager
+def imposing(bcs: Sequence[Any], states: Sequence[Mapping[str, Any]]) -> Iterator[None]:
+    """Give the conditions an earlier `value_state` for the length of the block."""
+
+    def restore(given: Sequence[Mapping[str, Any]]) -> None:
+        for bc, state in zip(bcs, given, strict=True):
+            vars(bc).pop("_function_arg_update", None)
+            vars(bc).update(state)
+
+    before = [value_state(bc) for bc in bcs]
+    restore(states)
+    try:
+        yield
+    finally:
+        restore(before)
+
+
+def inputs_of(*sources: Any) -> list[Any]:
+    """The Constants, Functions and mesh coordinates in some forms and expressions."""
+    return list(dict.fromkeys(item for source in sources for item in _inputs(source)))
 
 
 def _inputs(source: Any) -> list[Any]:
@@ -110,6 +201,12 @@ def _inputs(source: Any) -> list[Any]:
     return found + [mesh.coordinates for mesh in extract_domains(source)]
 
 
+def _differentiated(form: Any) -> Any:
+    """A form by ``derivative`` names its Function, even where nothing depends on its value."""
+    derived = isinstance(form, ufl.Form) and has_exact_type(form, ufl.classes.CoefficientDerivative)
+    return expand_derivatives(form) if derived else form
+
+
 def _loads(L: Any, space: Any) -> list[tuple[Any, Any]]:
     if isinstance(L, ufl.FormSum):
         return [
@@ -117,7 +214,7 @@ def _loads(L: Any, space: Any) -> list[tuple[Any, Any]]:
             for weight, component in zip(L.weights(), L.components(), strict=True)
             for inner, form in _loads(component, space)
         ]
-    if isinstance(L, ufl.Form) and L.empty():
+    if isinstance(L := _differentiated(L), ufl.Form) and L.empty():
         return []
     if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int | float) and L == 0):
         return []

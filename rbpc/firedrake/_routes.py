@@ -1,148 +1,142 @@
-"""The two ways to a solution, which share a basis: from affine terms, and by assembly."""
+"""The ways to a solution: certified from affine terms, or by iterating on their sum."""
 
-from dataclasses import asdict
 from typing import Any
 
-import firedrake as fd
+import numpy as np
 
-from rbpc._affine.misses import ConvergenceError, _diagnosis
+from rbpc._affine.errors import CancellationError, ConvergenceError
 from rbpc._affine.solver import Result, Solver
+from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
-from rbpc._krylov import _REASONS
-from rbpc._pc import RBIPC
-from rbpc._petsc import Array, PETSc, destroy, residual
-from rbpc._petsc.options import defaults
-from rbpc.firedrake._dirichlet import Dirichlet
-from rbpc.firedrake._problem import Problem
+from rbpc._petsc import Array, destroy
+from rbpc.firedrake._equations import Equations, Parts
+from rbpc.firedrake._nullspaces import NullSpaces
 from rbpc.firedrake._settings import PREFIX, Settings
-from rbpc.firedrake._system import AssembledTerms
-from rbpc.firedrake._watch import Watch
+from rbpc.firedrake._summed import Summed
+from rbpc.firedrake._system import system_of
 
 
-class FromTerms:
-    """Assembles nothing, and so holds only while the terms do. Its methods are collective."""
+class Routes:
+    """Takes the fastest route that is accurate. Its methods are collective.
 
-    def __init__(self, terms: AssembledTerms, basis: Basis, settings: Settings) -> None:
-        self.terms = terms
-        self.solves = 0
-        self._settings = settings
-        self._solver = self._make_solver(basis)
+    Attributes:
+        basis: That of the solutions. Adjoint and tangent solutions have their own.
+        state: The route of the last solve, in words.
+    """
+
+    def __init__(
+        self, equations: Equations, basis: Basis, settings: Settings, null_spaces: NullSpaces
+    ) -> None:
+        self.equations, self.basis, self.state = equations, basis, "not yet used"
+        self._settings, self._null_spaces = settings, null_spaces
+        self._certified: tuple[Parts, AffineSystem, Solver] | None = None
+        self._summed: dict[str, Summed] = {}
+        self._warned = False
+
+    def solve(self, u: Any) -> Result:
+        """Fill a Function with the solution, or raise and leave it as it was."""
+        parts = self._refresh()
+        if all(part.is_affine for part in parts):
+            try:
+                return self._certify(parts, u)
+            except (ConvergenceError, ValueError) as error:
+                # Whether the terms are to blame is asked only now, to keep a learned solve short.
+                if not isinstance(error, CancellationError) and self._accurate(parts) is parts:
+                    raise
+                parts = self.equations.assembled
+        parts = self._accurate(parts)
+        assembles = any(part.assembles for part in parts)
+        self.state = "by assembly" if assembles else "from a sum of terms"
+        g = parts.boundary.evaluate()
+        solution, iterations, residual = self._on("state").solve(parts, parts.load.evaluate(), g)
+        with u.dat.vec_wo as x:
+            x.array[:] = solution
+        return Result(x, iterations, residual)
+
+    def solve_tangent(self, load: Array, g: Array) -> Array:
+        """The solution for another load and other boundary values."""
+        return self._on("tangent").solve(self._accurate(self._refresh()), load, g)[0]
+
+    def solve_adjoint(self, load: Array) -> tuple[Parts, Array]:
+        """The parts that served, and the solution of the transposed, homogeneous problem."""
+        parts, g = self._accurate(self._refresh()), np.zeros(len(self.equations.dirichlet.rows))
+        return parts, self._on("adjoint").solve(parts, load, g)[0]
+
+    def system(self) -> AffineSystem:
+        """The terms of the problem as it is now, made without waiting if need be."""
+        self.equations.refresh(patient=False)
+        return self._terms()[0]
 
     def use(self, basis: Basis) -> None:
         """Carry on with another basis."""
-        self._solver._iterative.destroy()
-        self._solver = self._make_solver(basis)
+        self.basis = basis
+        if summed := self._summed.pop("state", None):
+            summed.destroy()
+        if self._certified:
+            parts, system, solver = self._certified
+            solver._close()
+            self._certified = parts, system, self._make_solver(system)
 
-    def solve(self, mu: Array, x: PETSc.Vec) -> Result:
-        """Fill x with the solution."""
-        self.solves += 1
-        result = self._solver.solve(mu, out=x)
-        self.terms.impose(mu, x)
+    def _refresh(self) -> Parts:
+        self.equations.refresh()
+        self._drop_stale_terms()
+        if not self._warned and (obstacle := self.equations.obstacle):
+            self._warned = True
+            self.equations.problem.comm.warn(
+                f"ParametricSolver assembles for each solve what it cannot split, as {obstacle}"
+            )
+        return self.equations.parts
+
+    def _accurate(self, parts: Parts) -> Parts:
+        return parts if parts.are_accurate(self._settings.rtol) else self.equations.assembled
+
+    def _certify(self, parts: Parts, u: Any) -> Result:
+        system, solver = self._terms()
+        self.state = f"from the terms of {system}"
+        with u.dat.vec_wo as x:
+            result = solver.solve(self.equations.coefficients.mu, out=x)
+            # These rows are uncoupled, so no residual grows.
+            with x as local:
+                local[self.equations.dirichlet.rows] = parts.boundary.evaluate()
         return result
 
-    def destroy(self) -> None:
-        """Free the matrices and vectors."""
-        self._solver._iterative.destroy()
-        destroy(*self.terms.system.matrices, *self.terms.system.vectors)
+    def _terms(self) -> tuple[AffineSystem, Solver]:
+        self._drop_stale_terms()
+        if self._certified is None:
+            system = system_of(self.equations)
+            for A in system.matrices:
+                self._null_spaces.attach(A)
+            self._certified = self.equations.parts, system, self._make_solver(system)
+        return self._certified[1:]
 
-    def _make_solver(self, basis: Basis) -> Solver:
-        return Solver(self.terms.system, basis, **asdict(self._settings), options_prefix=PREFIX)
+    def _drop_stale_terms(self) -> None:
+        if self._certified and self._certified[0] is not self.equations.parts:
+            (_, system, solver), self._certified = self._certified, None
+            solver._close()
+            destroy(*system.vectors)
 
-
-class ByAssembly:
-    """Assembles the same system for each solve, and gives it to the learning PC. Collective."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        dirichlet: Dirichlet,
-        basis: Basis,
-        settings: Settings,
-        near_nullspace: Any,
-    ) -> None:
-        self._problem, self._dirichlet, self._settings = problem, dirichlet, settings
-        self._watch = Watch(problem, matrix_only=True)
-        self._outdated = False
-        problem.agree_on_halos()
-        self._tensor = fd.assemble(problem.a, mat_type="aij")
-        self._A = self._tensor.petscmat.duplicate()
-        if near_nullspace is not None:
-            self._A.setNearNullSpace(near_nullspace.nullspace())
-        self._eliminate()
-        self._pc = RBIPC(basis)
-        self._options = settings.options | {
-            "pc_rb_learn": settings.learn,
-            "pc_rb_max_size": settings.max_size,
-            # Flexible CG on one direction costs what CG does, and suits every cycle and smoother.
-            "ksp_type": "richardson" if settings.method == "rbi" else "fcg",
-            "ksp_norm_type": "unpreconditioned",
-            "ksp_rtol": settings.rtol,
-            "ksp_atol": 0.0,
-            "ksp_max_it": settings.max_iterations,
-        }
-        self._ksp = self._make_ksp()
-
-    def solve(self, mu: Array, x: PETSc.Vec) -> Result:
-        """Fill x with the solution."""
-        problem, dirichlet = self._problem, self._dirichlet
-        problem.agree_on_halos()
-        # A flag, so that an assembly that was interrupted is done again.
-        self._outdated |= bool(self._watch.changes())
-        # An external operator may have inputs of its own, which cannot be watched.
-        if self._outdated or problem.a.base_form_operators():
-            fd.assemble(problem.a, tensor=self._tensor)
-            self._eliminate()
-            self._outdated = False
-        g = problem.boundary_values()
-        lifting = dirichlet.lifting(self._tensor.petscmat, self._pivots, g)
-        b = problem.vector(dirichlet.restricted(problem.assemble_load()) + lifting)
-        try:
-            return self._iterate(mu, b, g, x)
-        finally:
-            destroy(b)
-
-    def destroy(self) -> None:
-        """Free the matrices and the preconditioner."""
-        destroy(self._ksp, self._A, self._tensor.petscmat)
-
-    def _iterate(self, mu: Array, b: PETSc.Vec, g: Array, x: PETSc.Vec) -> Result:
-        ksp, rows, rtol = self._ksp, self._dirichlet.rows, self._settings.rtol
-        scale, iterations = b.norm() or 1.0, -self._pc.extra_iterations
-        if not scale < float("inf"):
-            raise ValueError(f"NaN or infinity in the forms or the boundary values at mu = {mu}")
-        # The KSP's own residual drifts from the true one, which a restart makes up for.
-        for restart in (False, True):
-            ksp.setInitialGuessNonzero(restart)
-            with defaults(PREFIX, self._options):
-                ksp.solve(b, x)
-            iterations += ksp.getIterationNumber()
-            with x as local:
-                local[rows] = g[rows]
-            r = residual(self._A, b, x, b.duplicate())
-            reached = r.norm() / scale
-            destroy(r)
-            if reached <= rtol:
-                return Result(x, iterations + self._pc.extra_iterations, reached)
-            if ksp.getConvergedReason() < 0:
-                break
-        raise ConvergenceError(
-            f"at mu = {mu} the true relative residual is {reached:.2e}, above rtol = {rtol:.2e}: "
-            + _diagnosis(self._A, _REASONS[ksp.getConvergedReason()])
+    def _make_solver(self, system: AffineSystem) -> Solver:
+        s = self._settings
+        return Solver(
+            system,
+            self.basis,
+            rtol=s.rtol,
+            method=s.method,
+            learn=s.learn,
+            max_size=s.max_size,
+            max_iterations=s.max_iterations,
+            options=s.options,
+            options_prefix=PREFIX,
         )
 
-    def _eliminate(self) -> None:
-        """Bring A up to date. The tensor keeps its boundary columns, which the lifting needs."""
-        self._tensor.petscmat.copy(self._A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        (self._pivots,) = self._dirichlet.pivots([self._A])
-        self._dirichlet.eliminate(self._A, self._pivots)
-
-    def _make_ksp(self) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self._problem.comm.petsc)
-        ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(self._A)
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(self._pc)
-        truncation = {"ksp_fcg_mmax": 1} if self._settings.method == "rbcg" else {}
-        with defaults(PREFIX, self._options | truncation):
-            ksp.setFromOptions()
-        return ksp
+    def _on(self, kind: str) -> Summed:
+        if kind not in self._summed:
+            basis = self.basis if kind == "state" else Basis()
+            self._summed[kind] = Summed(
+                self.equations.dirichlet,
+                basis,
+                self._settings,
+                self._null_spaces,
+                kind == "adjoint",
+            )
+        return self._summed[kind]

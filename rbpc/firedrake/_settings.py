@@ -15,7 +15,7 @@ PREFIX = "rbpc_firedrake_"
 """Under which the settings are lent to PETSc's database. Not the user's prefix, whose
 ``pc_type`` must reach the smoother and not the outer PC."""
 
-_SOLVER_OPTIONS = ("pc_rb_cycle", "pc_rb_adaptive_gamma", "pc_rb_monitor", SMOOTHER_PREFIX)
+_SOLVER_OPTIONS = ("pc_rb_cycle", "pc_rb_adaptive_gamma", "pc_rb_monitor")
 _LEARNING_OPTIONS = ("pc_rb_learn", "pc_rb_max_size")
 _PC_OPTIONS = ("pc_", "mg_", "sub_", "mat_mumps_", "mat_superlu_")
 _NEED_FIREDRAKE = ("mg", "fieldsplit", "patch", "python")
@@ -29,7 +29,11 @@ _ALREADY_SO = {"mat_type": "aij", "pmat_type": "aij", "snes_type": "ksponly"}
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `rbpc.Solver`."""
+    """The arguments of `rbpc.Solver`.
+
+    Attributes:
+        hosted: The options of a smoother that only Firedrake can set up, if that is the kind.
+    """
 
     rtol: float
     max_iterations: int
@@ -37,11 +41,17 @@ class Settings:
     learn: bool
     max_size: int
     options: dict[str, Any]
+    hosted: dict[str, Any] | None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any] | None, prefix: str | None, comm: Comm) -> "Settings":
         """Read the dictionary and, over it, the command line. Warns of what has no effect."""
         rest = {**flatten_parameters(dict(given or {})), **_command_line(prefix)}
+        if rest.get("ksp_python_type") == "rbpc.RBKSP":
+            _take(rest, ("ksp_type", "ksp_python_type"))
+            rest |= {"pc" + k[3:]: v for k, v in _take(rest, ("ksp_rb_",)).items()}
+            if inner := rest.pop("pc_rb_inner_ksp_type", None):
+                rest["ksp_type"] = inner
         method = rest.pop("ksp_type", "cg")
         if method == "preonly" and "ksp_rtol" not in rest:
             comm.warn("ksp_type preonly does not make ParametricSolver exact; set ksp_rtol")
@@ -56,10 +66,14 @@ class Settings:
                 "solver.basis with save_basis"
             )
         options, learning = _take(rest, _SOLVER_OPTIONS), _take(rest, _LEARNING_OPTIONS)
-        if unknown := _take(rest, ("pc_rb_",)):
-            choices = ", ".join((*_LEARNING_OPTIONS, *_SOLVER_OPTIONS))
+        if unknown := [k for k in rest if k.startswith("pc_rb_") and SMOOTHER_PREFIX not in k]:
+            choices = ", ".join((*_LEARNING_OPTIONS, *_SOLVER_OPTIONS, SMOOTHER_PREFIX))
             raise ValueError(f"unknown option {', '.join(unknown)}; use {choices}*")
-        options = _smoother(rest) | options
+        smoother, hosted = _smoother(rest), None
+        if _needs_firedrake(smoother):
+            hosted = {"pc_type": "sor"} | smoother | {"ksp_type": "preonly"}
+        else:
+            options |= {SMOOTHER_PREFIX + name: value for name, value in smoother.items()}
         with defaults(PREFIX, options | learning):
             parsed = Options().updated(PREFIX)
 
@@ -70,16 +84,16 @@ class Settings:
                 "ksp_max_it, and pc_rb_monitor prints a line for each solve."
             )
         method = "rbi" if method == "richardson" else "rbcg"
-        return cls(
-            rtol, max_iterations, method, parsed.learn is not False, parsed.max_size, options
-        )
+        learn = parsed.learn is not False
+        return cls(rtol, max_iterations, method, learn, parsed.max_size, options, hosted)
 
 
 def _command_line(prefix: str | None) -> dict[str, Any]:
     if prefix is None:
         return {}
     database = PETSc.Options(prefix if prefix.endswith("_") or not prefix else prefix + "_")
-    names = [name for name in database.getAll() if name.startswith(("ksp_", *_PC_OPTIONS))]
+    starts = ("",) if prefix else ("ksp_", "fieldsplit_", "patch_", *_PC_OPTIONS)
+    names = [name for name in database.getAll() if name.startswith(starts)]
     # Asking by name is what marks an option as used, for -options_left.
     return {name: database.getString(name, "") or None for name in names}
 
@@ -100,9 +114,18 @@ def _number(options: dict[str, Any], name: str, kind: type, default: float) -> A
 
 
 def _smoother(options: dict[str, Any]) -> dict[str, Any]:
-    """Removes the preconditioner that the user had, and returns it as the smoother's options."""
+    """Removes the options of the preconditioner that the user had, or has named as the smoother."""
     if options.get("pc_python_type") == "rbpc.RBIPC":
         _take(options, ("pc_type", "pc_python_type"))
-    if "pc_type" not in options or options["pc_type"] in _NEED_FIREDRAKE:
-        return {}
-    return {SMOOTHER_PREFIX + name: value for name, value in _take(options, _PC_OPTIONS).items()}
+    named = {
+        k.removeprefix(SMOOTHER_PREFIX): v for k, v in _take(options, (SMOOTHER_PREFIX,)).items()
+    }
+    own = _take(options, _PC_OPTIONS) if "pc_type" in options else {}
+    if _needs_firedrake(own | named):
+        # Its options may have any prefix, such as that of a field.
+        own |= {k: options.pop(k) for k in list(options) if not k.startswith(("ksp_", "snes_"))}
+    return own | named
+
+
+def _needs_firedrake(smoother: Mapping[str, Any]) -> bool:
+    return any(k.endswith("pc_type") and v in _NEED_FIREDRAKE for k, v in smoother.items())

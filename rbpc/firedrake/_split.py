@@ -1,145 +1,110 @@
-"""A problem's forms and boundary values, rewritten so that each affine term can be assembled.
+"""Forms and boundary values, rewritten so that each of their terms can be assembled alone.
 
 A form Σ c_k(μ)·e_k becomes Σ s_k·e_k, where s is a Constant that selects one term at a time.
-So one kernel serves all terms, they share a sparsity pattern, and Firedrake estimates the same
-quadrature degree as for the user's form, on each subdomain and in each block of a mixed space.
+So one kernel serves all terms, and Firedrake estimates the same quadrature degree as for the
+user's form, on each subdomain and in each block of a mixed space.
 """
 
-import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree as degree_of
-from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.analysis import extract_base_form_operators, has_exact_type
 from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.algorithms.compute_form_data import preprocess_form
 
-from rbpc._petsc import Array, PETSc
-from rbpc.firedrake._coefficients import Coefficients
-from rbpc.firedrake._expansion import ONE, Expansion, Monomial, NotAffineError, Terms, times
-from rbpc.firedrake._parameters import number
-from rbpc.firedrake._problem import Problem, boundary_value, entries
+from rbpc._petsc import Array
+from rbpc.firedrake._expansion import Expansion, Monomial, NotAffineError, Terms, mark_of
 
 
-class Split:
-    """Construction is symbolic, and raises `NotAffineError`. The methods assemble, collectively.
+class Selector:
+    """Iterating over it yields each of its monomials, with that term alone switched on."""
 
-    The ``followed`` Constants are split off like the parameters, but are no part of μ.
-    """
-
-    def __init__(self, problem: Problem, followed: Sequence[Any] = ()) -> None:
-        self.problem = problem
-        self._expansion = Expansion([*problem.parameters, *followed])
-        self._a = self._integrals(problem.a)
-        self._loads = [
-            (self._expand(weight), self._integrals(form) if isinstance(form, ufl.Form) else form)
-            for weight, form in problem.loads
-        ]
-        self._values = [self._expand(boundary_value(bc)) for bc in problem.bcs]
-        factors = self._expansion.factors
-        self.coefficients = Coefficients(factors, problem.parameters, followed, problem.mesh)
-
-    def monomials(self) -> list[Monomial]:
-        """The coefficients of all terms."""
-        sums = [terms for _, terms in self._a] + self._values
-        for weights, load in self._loads:
-            sums += (
-                [weights] if isinstance(load, fd.Cofunction) else [weights, *(t for _, t in load)]
-            )
-        return [monomial for terms in sums for monomial in terms]
-
-    def matrices(self, tensor: Any) -> Iterator[tuple[Monomial, PETSc.Mat]]:
-        """The terms of a, assembled in ``tensor`` and copied."""
-        selector = _Selector([terms for _, terms in self._a])
-        form = selector.form(self._a)
-        for monomial in selector:
-            yield monomial, fd.assemble(form, tensor=tensor).petscmat.copy()
-
-    def loads(self) -> Iterator[tuple[Monomial, Array]]:
-        """The terms of L. A monomial may come more than once."""
-        for weights, load in self._loads:
-            for monomial, local in self._vectors(load):
-                for factor, rest in weights.items():
-                    yield times(monomial, factor), number(rest) * local
-
-    def boundary_values(self) -> Iterator[tuple[Monomial, Array]]:
-        """The terms of the vector of boundary values."""
-        selector = _Selector(self._values)
-        conditions = list(zip(self.problem.bcs, self._values, strict=True))
-
-        def term(bc: Any, terms: Terms, monomial: Monomial) -> Any:
-            if list(terms) == [ONE] == [monomial]:
-                return bc
-            # A copy keeps the nodes of a subclass. A zero must still override earlier conditions.
-            bc = copy.copy(bc)
-            bc.function_arg = selector.sum(terms) if monomial in terms else 0
-            return bc
-
-        for monomial in selector:
-            bcs = [term(bc, terms, monomial) for bc, terms in conditions]
-            yield monomial, self.problem.boundary_values(bcs)
-
-    def _vectors(self, load: Any) -> Iterator[tuple[Monomial, Array]]:
-        if isinstance(load, fd.Cofunction):
-            yield ONE, entries(load)
-            return
-        selector = _Selector([terms for _, terms in load])
-        form = selector.form(load)
-        for monomial in selector:
-            yield monomial, entries(fd.assemble(form))
-
-    def _expand(self, expression: Any) -> Terms:
-        return self._expansion(_lowered(expression))
-
-    def _integrals(self, form: ufl.Form) -> list[tuple[ufl.Integral, Terms]]:
-        def expand(integral: ufl.Integral) -> Terms:
-            on_facets = integral.integral_type().startswith("interior_facet")
-            integrand = integral.integrand()
-            return self._expansion(apply_restrictions(integrand) if on_facets else integrand)
-
-        return [(integral, expand(integral)) for integral in _lowered(form).integrals()]
-
-
-class _Selector:
-    """Iterating over it yields each monomial of some sums, with that term alone switched on."""
-
-    def __init__(self, sums: Sequence[Terms]) -> None:
-        self._monomials = list(dict.fromkeys(monomial for terms in sums for monomial in terms))
-        self._switches = fd.Constant(np.zeros(len(self._monomials) + 1))
+    def __init__(self, monomials: Iterable[Monomial]) -> None:
+        self.monomials = list(dict.fromkeys(monomials))
+        self._switches = fd.Constant(np.zeros(len(self.monomials) + 1))
+        self.off = self._switches[len(self.monomials)]
+        """A zero that UFL cannot see through."""
 
     def __iter__(self) -> Iterator[Monomial]:
-        for monomial, unit in zip(self._monomials, np.eye(len(self._switches)), strict=False):
-            self._switches.assign(unit)
+        for monomial, unit in zip(self.monomials, np.eye(len(self.monomials)), strict=True):
+            self.set(unit)
             yield monomial
 
+    def set(self, weights: Array) -> None:
+        """Give each term a weight."""
+        self._switches.dat.data[:-1] = weights
+
     def sum(self, terms: Terms) -> Any:
-        first, *others = (self._switches[self._monomials.index(m)] * e for m, e in terms.items())
-        return sum(others, first)
-
-    def form(self, integrals: Sequence[tuple[ufl.Integral, Terms]]) -> ufl.Form:
-        return ufl.Form([self._integral(integral, terms) for integral, terms in integrals if terms])
-
-    def _integral(self, original: ufl.Integral, terms: Terms) -> ufl.Integral:
-        integrand, degree = self.sum(terms), np.max(degree_of(original.integrand()))
-        # UFL counts a degree for some factors that are gone now, such as mu**0.5. The last switch
-        # is always off, so this is a 1 that brings the estimate back up.
-        one = (
-            1
-            + self._switches[len(self._monomials)] * ufl.SpatialCoordinate(original.ufl_domain())[0]
-        )
-        while np.max(degree_of(integrand)) < degree:
-            integrand *= one
-        return original.reconstruct(integrand=integrand)
+        """Those of the terms that are its own, each times its switch; None if there are none."""
+        own = [self._switches[k] * terms[m] for k, m in enumerate(self.monomials) if m in terms]
+        return sum(own[1:], own[0]) if own else None
 
 
-def _lowered(source: Any) -> Any:
+class SplitForm:
+    """The terms of a form. Nothing is assembled."""
+
+    def __init__(self, form: ufl.Form, expansion: Expansion) -> None:
+        self._integrals: list[tuple[ufl.Integral, Terms]] = []
+        for integral in lowered(form).integrals():
+            integrand = integral.integrand()
+            if integral.integral_type().startswith("interior_facet"):
+                integrand = apply_restrictions(integrand)
+            self._integrals.append((integral, expansion.terms(integrand)))
+
+    def select(self, wanted: Callable[[Monomial], bool]) -> tuple[Selector, ufl.Form]:
+        """A form of the terms whose mark is wanted, and the selector that weights them."""
+        found = (monomial for _, terms in self._integrals for monomial in terms)
+        selector = Selector(monomial for monomial in found if wanted(mark_of(monomial)))
+        sums = [(integral, selector.sum(terms)) for integral, terms in self._integrals]
+        omitted = [integral for integral, integrand in sums if integrand is None]
+        integrals = []
+        for integral, integrand in sums:
+            if integrand is None:
+                continue
+            integrals.append(_of_degree(integral, integrand, selector.off))
+            # Firedrake integrates all that meets on a subdomain by the highest of their rules.
+            for other in omitted:
+                if _degree(other) > _degree(integral) and (shared := _overlap(integral, other)):
+                    blank = _of_degree(other, selector.off * integrand, selector.off)
+                    integrals.append(blank.reconstruct(subdomain_id=shared))
+        return selector, ufl.Form(integrals)
+
+
+def lowered(source: Any) -> Any:
     """A form or expression in index notation, with the derivatives on its terminals."""
     if operators := extract_base_form_operators(source):
         raise NotAffineError(
             f"an {type(operators[0]).__name__} inside a form cannot be split into affine terms. "
             "Evaluate it into a Function first."
         )
+    if has_exact_type(source, ufl.classes.CoordinateDerivative):
+        raise NotAffineError(
+            "a shape derivative cannot be split into affine terms; assemble it into a Cofunction."
+        )
     return preprocess_form(source, complex_mode=False)
+
+
+def _degree(source: Any) -> int:
+    return int(np.max(estimate_total_polynomial_degree(source)))
+
+
+def _of_degree(original: ufl.Integral, integrand: Any, zero: Any) -> ufl.Integral:
+    """The integral with another integrand, for which UFL estimates no lower a degree."""
+    one, degree = 1 + zero * ufl.SpatialCoordinate(original.ufl_domain())[0], _degree(original)
+    while _degree(integrand) < degree:
+        integrand *= one
+    return original.reconstruct(integrand=integrand)
+
+
+def _overlap(first: ufl.Integral, second: ufl.Integral) -> tuple[Any, ...] | str:
+    """The subdomains on which Firedrake merges two integrals."""
+    kinds = [(i.ufl_domain(), i.integral_type(), i.metadata()) for i in (first, second)]
+    if kinds[0] != kinds[1]:
+        return ()
+    ids = [i.subdomain_id() for i in (first, second)]
+    named = [{*np.ravel(each).tolist()} for each in ids if each != "everywhere"]
+    return tuple(sorted(set.intersection(*named))) if named else "everywhere"

@@ -1,5 +1,7 @@
-"""Notices when anything that a problem depends on has changed."""
+"""Notices when anything that a problem depends on has changed, and what keeps changing."""
 
+from collections import Counter
+from collections.abc import Collection
 from itertools import compress
 from typing import Any
 
@@ -10,45 +12,83 @@ from rbpc.firedrake._problem import Problem, boundary_value
 
 
 class Watch:
-    """Keeps a copy of the problem's inputs, or of those of its matrix, and compares every byte.
+    """Keeps a copy of the problem's inputs, and compares every byte.
 
     Version counters would be cheaper, but they miss a write through an array that the user has
     kept, and they count an assignment that changes nothing.
+
+    Attributes:
+        constants: The parameters, and the other Constants among the inputs.
     """
 
-    def __init__(self, problem: Problem, matrix_only: bool = False) -> None:
-        self._problem, self._matrix_only = problem, matrix_only
-        self._bcs = () if matrix_only else problem.bcs
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._start()
 
     def changes(self) -> list[Any]:
         """The inputs and conditions that changed on any rank since the last call. Collective."""
-        flags = [not _equal(item, copy) for item, copy in self.copies.items()]
-        flags += [boundary_value(bc) != g for bc, g in zip(self._bcs, self._values, strict=True)]
-        anywhere = self._problem.comm.max(flags)
-        changed = list(compress([*self.copies, *self._bcs], anywhere))
-        for item in changed:
-            if item in self.copies and not is_uniform(item):
+        bcs, copies = self._problem.bcs, self._copies
+        # A bytearray compares by memcmp: faster than NumPy, and a NaN equals itself.
+        flags = [copy != _bytes(item) for item, copy in copies.items()]
+        flags += [boundary_value(bc) != g for bc, g in zip(bcs, self._values, strict=True)]
+        anywhere = self._problem.comm.max(flags).tolist()
+        changed = list(compress([*copies, *bcs], anywhere))
+        for item in compress(copies, anywhere):
+            if not is_uniform(item):
                 item.dat.halo_valid = False  # Firedrake does not know of every write.
-        if anywhere[len(self.copies) :].any():
+            copies[item] = _copy(item)
+        if any(anywhere[len(copies) :]):
             self._start()
-        else:
-            self.copies |= {item: _copy(item) for item in changed}
         return changed
 
     def _start(self) -> None:
-        self.copies = {item: _copy(item) for item in self._problem.inputs(self._matrix_only)}
-        self._values = [boundary_value(bc) for bc in self._bcs]
+        inputs = dict.fromkeys([*self._problem.parameters, *self._problem.inputs()])
+        self.constants = list(filter(is_uniform, inputs))
+        self._copies = {item: _copy(item) for item in inputs}
+        self._values = [boundary_value(bc) for bc in self._problem.bcs]
+
+
+class Motion:
+    """Sorts inputs into those that are still, that have changed once, and that keep changing.
+
+    Attributes:
+        restless: For each input that has changed, the solves until it counts as still again.
+        moving: Those that changed again meanwhile.
+    """
+
+    def __init__(self) -> None:
+        self.restless: dict[Any, int] = {}
+        self.moving: set[Any] = set()
+        self._solves = 0
+        self._patience: Counter[Any] = Counter()
+        self._settled: Counter[Any] = Counter()
+
+    def note(self, changed: Collection[Any], cost: int) -> None:
+        """Count one solve. New terms ``cost`` so many assemblies, and wait for as many solves."""
+        self._solves += 1
+        for item in changed:
+            if item in self.restless:
+                self.moving.add(item)
+            else:
+                # Wait twice as long as last time if those terms never paid for themselves.
+                paid = self._solves - self._settled[item] >= cost
+                self._patience[item] = max(cost, 0 if paid else 2 * self._patience[item])
+            self.restless[item] = self._patience[item] + 1
+        for item in list(self.restless):
+            self.restless[item] -= 1
+            if self.restless[item] == 0:
+                self.settle(item)
+
+    def settle(self, item: Any) -> None:
+        """Take an input for still."""
+        del self.restless[item]
+        self.moving.discard(item)
+        self._settled[item] = self._solves
 
 
 def _bytes(item: Any) -> list[memoryview]:
-    return [np.ravel(dat.data_ro).view(np.uint8).data for dat in item.dat]
+    return [dat.data_ro.ravel().view(np.uint8).data for dat in item.dat]
 
 
 def _copy(item: Any) -> list[bytearray]:
     return [bytearray(part) for part in _bytes(item)]
-
-
-def _equal(item: Any, copy: list[bytearray]) -> bool:
-    # A bytearray compares by memcmp: faster than NumPy, and a NaN equals itself.
-    return copy == _bytes(item)

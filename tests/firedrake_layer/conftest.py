@@ -3,6 +3,7 @@ from importlib.util import find_spec
 import pytest
 
 collect_ignore_glob = [] if find_spec("firedrake") else ["*.py"]
+pytest.register_assert_rewrite("firedrake_layer.reference")
 
 
 @pytest.fixture

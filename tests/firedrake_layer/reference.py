@@ -113,3 +113,21 @@ def values(function):
 
 def norm(local):
     return np.sqrt(fd.COMM_WORLD.allreduce(local @ local))
+
+
+def direct(case, form_compiler_parameters=None, **null_spaces):
+    """Firedrake's solution by MUMPS."""
+    exact, options = fd.Function(case.V), {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    options |= {"ksp_type": "preonly", "mat_mumps_icntl_14": 200}
+    options |= {"mat_mumps_icntl_24": 1} if null_spaces else {}
+    problem = fd.LinearVariationalProblem(
+        case.a, case.L, exact, case.bcs, form_compiler_parameters=form_compiler_parameters
+    )
+    fd.LinearVariationalSolver(problem, solver_parameters=options, **null_spaces).solve()
+    return exact
+
+
+def assert_fields_agree(found, exact, rtol):
+    for ours, theirs in zip(found.dat, exact.dat, strict=True):
+        difference = ours.data_ro - theirs.data_ro
+        assert norm(difference.ravel()) <= rtol * norm(theirs.data_ro.ravel())

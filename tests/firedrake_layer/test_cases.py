@@ -93,3 +93,13 @@ def test_demo(demo):
     iterations = [int(count) for count in re.findall(r"(\d+) iterations", done.stdout)]
     assert len(iterations) >= 20
     assert iterations[-5:] == [0] * 5
+
+
+def test_the_fit_finds_the_conductivities(tmp_path):
+    command = [sys.executable, "-m", "demos.firedrake_fit", 6, picture := tmp_path / "fit.png"]
+    done = run(command, cwd=Path(cases.__file__).parents[1])
+    assert done.returncode == 0, done.stderr
+    error, order = re.search(r"error (\S+); order (\S+)", done.stdout).groups()
+    assert float(error) < 1e-4
+    assert float(order) > 1.9
+    assert picture.read_bytes().startswith(b"\x89PNG")

@@ -4,9 +4,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, dx, exp
-from firedrake_layer.reference import Case, norm, values
+from firedrake_layer.reference import Case, Square, norm, values
 
-pytestmark = pytest.mark.filterwarnings("error:rbpc")
+pytestmark = pytest.mark.filterwarnings("error:rbpc", "ignore:.*not affine in its parameters")
 parallel = pytest.mark.parallel([1, 2])
 
 LAST = fd.COMM_WORLD.rank == fd.COMM_WORLD.size - 1
@@ -117,20 +117,98 @@ def test_a_write_that_changes_nothing_costs_nothing(square, assemblies):
 
 @pytest.mark.parametrize("in_place", [False, True])
 @parallel
-def test_time_stepping_assembles_only_the_load(in_place, square, assemblies):
+def test_a_time_loop_assembles_nothing(in_place, square, assemblies):
     s, old = square, fd.Function(square.V).assign(1)
     a = (s.u * s.v + s.mu * s.laplace) * dx
     case = Case(a, old * s.v * dx, s.wall(), [s.mu], u=old if in_place else None)
     solver = case.solver()
     basis, iterations = solver.basis, []
     for step in range(20):
-        if step == 2:
+        if step == 3:
             assemblies.clear()
+        case.draw(step)
         iterations.append(case.check(solver).iterations)
         old.assign(case.u)
-    assert assemblies == [1] * 18
+    assert assemblies == []
     assert solver.basis is basis
     assert sum(iterations[-5:]) <= iterations[0]
+
+
+LOADS = {
+    "gradient": lambda s, w: fd.inner(fd.grad(w), fd.grad(s.v)) * s.mu * dx + w * s.v * fd.ds(2),
+    "weighted": lambda s, w: (exp(s.mu) * s.x * (w - 3) + fd.sin(s.y)) / s.mu * s.v * dx,
+    "branch": lambda s, w: fd.conditional(s.x < 0.5, s.mu * w, 1) * s.v * dx,
+    "facets": lambda s, w: fd.avg(w) * fd.avg(s.v) * fd.dS,
+    "square": lambda s, w: (w * w + s.mu * w + s.x) * s.v * dx,
+    "quotient": lambda s, w: (w / (2 + w) + s.mu) * s.v * dx,
+    "threshold": lambda s, w: fd.conditional(w > 0.5, s.mu, 1) * s.v * dx,
+}
+
+
+@pytest.mark.parametrize("kind", LOADS)
+@parallel
+def test_only_a_load_that_is_not_linear_in_its_function_is_assembled(kind, square, assemblies):
+    w = fd.Function(fd.FunctionSpace(square.mesh, "DG", 1))
+    shape = fd.Function(w.function_space()).interpolate(square.x * square.y)
+    case = square.plain(L=LOADS[kind](square, w), bcs=square.wall(square.mu * square.y))
+    solver = case.solver()
+    for step in range(6):
+        if step == 3:
+            assemblies.clear()
+        w.assign(shape + 0.1 * step)
+        case.draw(step)
+        case.check(solver)
+    assert assemblies == ([1] * 3 if kind in ("square", "quotient", "threshold") else [])
+
+
+@parallel
+def test_a_time_loop_on_a_mixed_space_with_two_earlier_states(square, assemblies):
+    W = fd.VectorFunctionSpace(square.mesh, "CG", 1) * square.V
+    (u, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    old, older, dt = fd.Function(W).assign(1), fd.Function(W), square.mu
+    a = (fd.inner(u, v) + p * q + dt * (fd.inner(fd.grad(p), v) - fd.inner(u, fd.grad(q)))) * dx
+    L = (fd.inner(fd.split(old)[0], v) + (2 * old.subfunctions[1] - older[2]) * q) * dx
+    case = Case(a, L, [fd.DirichletBC(W.sub(1), 0, 1)], [dt])
+    solver = case.solver()
+    for step in range(6):
+        if step == 3:
+            assemblies.clear()
+        case.draw(step)
+        case.check(solver)
+        older.assign(old)
+        old.assign(case.u)
+    assert assemblies == []
+
+
+@pytest.mark.parametrize("cause", ["parameter", "function"])
+@pytest.mark.parametrize("where", ["boundary", "subdomain"])
+@parallel
+def test_a_term_that_is_not_affine_is_assembled_alone(where, cause, monkeypatch):
+    s = Square(halved=True)
+    w, measure = fd.Function(s.V), fd.ds(2) if where == "boundary" else dx(1)
+    odd = exp(s.mu * s.y) if cause == "parameter" else 1 + w**2
+    a = (exp(s.x**3 * s.y**3) + s.mu) * s.laplace * dx + s.mu * odd * s.u * s.v * measure
+    case = s.plain(a=a, bcs=s.wall(s.y))
+    solver, forms, assemble = case.solver(), [], fd.assemble
+    for step in range(6):
+        if step == 3:
+            monkeypatch.setattr(fd, "assemble", lambda f, **k: forms.append(f) or assemble(f, **k))
+        w.assign(step)
+        case.draw(step)
+        case.check(solver)
+    assert len(forms) == 3
+    found = {(i.integral_type(), *np.ravel(i.subdomain_id())) for i in forms[0].integrals()}
+    assert found == {(measure.integral_type(), measure.subdomain_id())}
+
+
+@parallel
+def test_a_mesh_that_keeps_moving(square):
+    case = square.plain(bcs=square.wall(square.mu * square.y))
+    solver = case.solver()
+    for step in range(5):
+        square.mesh.coordinates.dat.data[:, 0] *= 1.1
+        case.draw(step)
+        case.check(solver)
 
 
 @parallel
@@ -157,17 +235,17 @@ def test_a_constant_that_keeps_changing_is_split_off_if_it_can_be(affine, square
             assemblies.clear()
         t.assign(step)
         case.check(solver)
-    assert assemblies == ([] if affine else [1] * 12)
+    assert assemblies == []
     assert solver.basis.samples.shape[1] == 1
 
 
 @parallel
 def test_terms_that_never_pay_are_made_ever_more_rarely(square, assemblies):
     source = fd.Function(square.V)
-    solver = square.plain(L=source * square.v * dx).solver()
+    solver = square.plain(L=exp(source) * square.v * dx).solver()
     for step in range(48):
         if step == 24:
             assemblies.clear()
         source.assign(1 + step // 6)
         solver.solve()
-    assert assemblies == [1] * 24
+    assert assemblies == [1] * 4

@@ -9,7 +9,7 @@ from firedrake_layer.reference import RTOL, Case, Square, norm, values
 import rbpc
 from rbpc.firedrake import NotAffineError, _split, affine_system
 
-pytestmark = pytest.mark.filterwarnings("error:rbpc")
+pytestmark = pytest.mark.filterwarnings("error:rbpc", "ignore:.*a shape derivative")
 parallel = pytest.mark.parallel([1, 2])
 
 
@@ -110,7 +110,16 @@ def cofunctions(s):
     return s.plain(L=s.nu * load + s.v * dx, mus=[s.mu, s.nu], terms=(2, 2))
 
 
+def derivatives(s):
+    """The solution is named in these forms, though they do not depend on it."""
+    u = fd.Function(s.V)
+    energy = ((1 + s.mu * s.x) * inner(grad(u), grad(u)) / 2 - s.nu * u) * dx
+    a, L = fd.derivative(fd.derivative(energy, u), u), fd.derivative(s.nu * u * dx, u)
+    return Case(a, L, s.wall(), [s.mu, s.nu], (2, 1), u)
+
+
 KINDS = [
+    derivatives,
     sums_products_and_quotients,
     shared_coefficients,
     functions_of_the_parameters,
@@ -211,6 +220,18 @@ def test_a_form_that_is_not_affine_is_shown(coefficient, shown, square):
 
 
 @parallel
+def test_a_shape_derivative_as_the_load(square):
+    _, u, v = square.space(square.mesh.coordinates.function_space())
+    X = fd.SpatialCoordinate(square.mesh)
+    L = fd.derivative((inner(X, X) - square.mu) * dx, X, v)
+    case = Case((square.mu * inner(grad(u), grad(v)) + inner(u, v)) * dx, L, [], [square.mu])
+    solver = case.solver()
+    for seed in range(2):
+        case.draw(seed)
+        case.check(solver)
+
+
+@parallel
 def test_too_many_terms_are_refused(square):
     mus = [Constant(1.0) for _ in range(12)]
     kappa = exp(sum(conditional(square.x < k / 12, mu, 0) for k, mu in enumerate(mus)))
@@ -220,9 +241,9 @@ def test_too_many_terms_are_refused(square):
 
 @parallel
 def test_a_wrong_split_is_caught_even_where_a_parameter_is_zero(square, monkeypatch):
-    right = _split._Selector.sum
+    right = _split.Selector.sum
     monkeypatch.setattr(
-        _split._Selector, "sum", lambda self, terms: right(self, dict([min(terms.items())]))
+        _split.Selector, "sum", lambda self, terms: right(self, dict([min(terms.items())]))
     )
     case = square.plain()
     square.mu.assign(0)

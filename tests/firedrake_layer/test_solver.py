@@ -7,8 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, exp
-from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
-from firedrake_layer.reference import Square, values
+from firedrake_layer.reference import RTOL, Square, assert_fields_agree, direct, values
 from mpi4py import MPI
 from support import counting, options
 
@@ -103,13 +102,17 @@ class TestBothRoutes:
     @parallel
     def test_failure_is_raised_and_leaves_no_harm(self, kind, square):
         case = kind(square)
+        case.u.assign(7)
         with pytest.raises(rbpc.ConvergenceError, match="true relative residual is"):
-            case.solver({"ksp_max_it": 2}).solve()
+            case.solver({"ksp_max_it": 2, "pc_type": "jacobi"}).solve()
+        assert (values(case.u) == 7).all()
         solver = case.solver()
         solver.solve()
+        before = values(case.u)
         square.mu.assign(np.nan)
         with pytest.raises(ValueError, match="NaN"):
             solver.solve()
+        assert (values(case.u) == before).all()
         square.mu.assign(0.2)
         case.check(solver)
 
@@ -144,7 +147,7 @@ def test_a_learned_solve_touches_no_matrix(square):
     ("given", "message"),
     [
         ({"ksp_atol": 1e-3, "mat_type": "matfree"}, "ignores ksp_atol, mat_type"),
-        ({"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}, "ignores pc_type"),
+        ({"pc_type": "mg", "snes_monitor": None}, "ignores snes_monitor"),
         ({"ksp_type": "preonly", "pc_type": "lu"}, "set ksp_rtol"),
     ],
 )
@@ -177,21 +180,27 @@ def test_bad_input(square):
 
 
 @parallel
-def test_a_form_that_is_not_symmetric_is_named(square):
-    case = square.plain(a=(square.mu * square.laplace + 30 * square.u.dx(0) * square.v) * dx)
-    with pytest.raises(rbpc.ConvergenceError, match="not symmetric"):
-        case.solver({"ksp_max_it": 50}).solve()
+def test_compiler_parameters_reach_every_assembly(square):
+    s, given, w = square, {"quadrature_degree": 1}, fd.Function(square.V)
+    a = (1 + s.mu * exp(3 * s.x)) * s.laplace * dx + exp(s.mu * s.y) * s.u * s.v * fd.ds
+    case = s.plain(a=a, L=(s.x**4 * (1 + w) + w**2) * s.v * dx)
+    solver = case.solver(form_compiler_parameters=given)
+    for step in range(4):
+        w.assign(step)
+        solver.solve()
+        assert_fields_agree(case.u, direct(case, given), 1e-8)
 
 
-def test_it_refuses_to_leave_a_gap_in_the_adjoint_tape(square):
-    solver = square.plain().solver()
-    continue_annotation()
-    try:
-        with pytest.raises(RuntimeError, match="adjoint tape"):
-            solver.solve()
-    finally:
-        pause_annotation()
-        get_working_tape().clear_tape()
+@parallel
+def test_the_parameters_need_not_be_named(square, assemblies):
+    case = square.plain()
+    solver = ParametricSolver(
+        case.a, case.L, case.u, case.bcs, solver_parameters={"ksp_rtol": RTOL}
+    )
+    sweep(case, solver, 3)
+    assemblies.clear()
+    assert sweep(case, solver, 15)[-3:] == [0] * 3
+    assert assemblies == []
 
 
 @pytest.mark.parallel(2)
