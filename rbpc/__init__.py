@@ -1,7 +1,7 @@
 """A reduced-basis preconditioner for PETSc.
 
-For many symmetric positive definite systems A(μ)x = f(μ) whose solutions lie near a small
-subspace. Add ``-pc_type python -pc_python_type rbpc.RBIPC`` to any PETSc program, or give
+For many systems A(μ)x = f(μ) whose solutions lie near a small subspace.
+Add ``-pc_type python -pc_python_type rbpc.RBIPC`` to any PETSc program, or give
 `Solver` the terms of an `AffineSystem`, or give `rbpc.firedrake` a form.
 """
 
@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from rbpc._affine.solver import Result, Solver
     from rbpc._affine.system import AffineSystem
     from rbpc._basis.basis import Basis
-    from rbpc._pc import RBIPC
+    from rbpc._plugin.ksp import RBKSP
+    from rbpc._plugin.pc import RBIPC
 
 __version__ = "0.1.0"
 __all__ = [
     "RBIPC",
+    "RBKSP",
     "AffineSystem",
     "Basis",
     "ConvergenceError",
@@ -36,7 +38,8 @@ _HOMES = {
     "AffineSystem": "_affine.system",
     "Basis": "_basis.basis",
     "ConvergenceError": "_affine.errors",
-    "RBIPC": "_pc",
+    "RBIPC": "_plugin.pc",
+    "RBKSP": "_plugin.ksp",
     "Result": "_affine.solver",
     "Solver": "_affine.solver",
     "from_samples": "_affine.greedy",

@@ -10,7 +10,6 @@ import numpy as np
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.block import Block
 from rbpc._petsc import EPS, Array, destroy
-from rbpc._sketch import fold, random_signs
 
 # A vector folded to this length keeps its norm to about 2%.
 _FOLDED = 2039
@@ -67,6 +66,20 @@ class ResidualRange:
         factor[: len(self._factor), :-1] = self._factor
         factor[:, -1] = column
         self._factor, self._roundings = factor, np.append(self._roundings, EPS * scale)
+
+
+def random_signs(length: int, seed: int) -> Array:
+    """Entries ±1, the same in every run."""
+    return np.random.default_rng(seed).integers(2, size=length, dtype=np.int8) * 2.0 - 1.0
+
+
+def fold(local: Array, weights: Array, length: int) -> Array:
+    """Sum the weighted entries into ``length`` buckets. With random signs this keeps norms."""
+    whole = len(local) - len(local) % length
+    pieces = (local[:whole].reshape(-1, length), weights[:whole].reshape(-1, length))
+    folded: Array = np.einsum("ij,ij->j", *pieces)
+    folded[: len(local) - whole] += local[whole:] * weights[whole:]
+    return folded
 
 
 def _lengths(rows: Array) -> Array:

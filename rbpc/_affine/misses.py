@@ -1,8 +1,8 @@
 """Full-size solves of an affine system: the paper's RBCG and RBI, from the Galerkin solution."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,27 +11,13 @@ from rbpc._affine.errors import ConvergenceError
 from rbpc._affine.reduced import ReducedModel
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis, Step
-from rbpc._cycles import AdaptiveSize, Coarse, Cycle
-from rbpc._krylov import NOT_SYMMETRIC, SNAPSHOT_MARGIN, Outcome, refine
+from rbpc._engine.driver import Driver, Outcome
 from rbpc._petsc import Array, PETSc, destroy
+from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
-from rbpc._sketch import is_symmetric
-from rbpc._smoother import Smoother
+from rbpc._petsc.system import NOT_SYMMETRIC, System
 
 MAX_ITERATIONS = 10_000
-
-# For a single solve the set-up is most of multigrid's cost, so choose the cheapest one.
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_agg_nsmooths": 0,
-    "pc_gamg_threshold": 0.0,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
-_MULTIGRID_ITERATIONS = 200
-
-_Run = Callable[..., Outcome]
 
 
 @dataclass(frozen=True)
@@ -77,23 +63,23 @@ class IterativeSolver:
         self._versions: list[object] = []
         with defaults(prefix, _checked(options or {})):
             self.options = Options().updated(prefix)
-            gamma = self.options.adaptive_gamma
-            self._adaptive = AdaptiveSize(gamma) if gamma else None
-            automatic = "post" if method == "rbi" or gamma else "guess"
-            self._kind = automatic if self.options.cycle == "auto" else self.options.cycle
-            self._smoother = Smoother(system._comm, prefix + SMOOTHER_PREFIX, self._kind == "post")
+            self._driver = Driver(
+                system._comm,
+                self.basis,
+                replace(self.options, learn=False),
+                prefix,
+                method=method,
+                lasting=True,
+            )
 
     def solve(self, point: Point, x: PETSc.Vec) -> tuple[int, float]:
         """Fill x with the solution; return the iterations and the true relative residual."""
-        outcome = self._solve(point, x, self._rtol)
+        outcome = self._solve(point, x, tight=False)
         return outcome.iterations, outcome.last
 
     def learn(self, point: Point, x: PETSc.Vec, multigrid: bool = False) -> tuple[int, float]:
-        """Like `solve` but tighter, and add the solution to the basis.
-
-        With ``multigrid``, GAMG does the solve unless the smoother is as strong.
-        """
-        outcome = self._solve(point, x, self._rtol / SNAPSHOT_MARGIN, multigrid)
+        """Like `solve` but tighter, and add the solution to the basis."""
+        outcome = self._solve(point, x, tight=True)
         assert self._A is not None
         step = Step(point.mu, outcome.first, outcome.iterations)
         self.basis._add(x.array_r, self._A.getNullSpace(), step)
@@ -101,26 +87,17 @@ class IterativeSolver:
 
     def destroy(self) -> None:
         """Free the matrix and the smoother."""
-        self._smoother.destroy()
+        self._driver.destroy()
         destroy(self._A)
 
-    def _solve(self, point: Point, x: PETSc.Vec, aim: float, multigrid: bool = False) -> Outcome:
-        """The outcome, in relative residuals, of a solve that aims at ``aim``."""
+    def _solve(self, point: Point, x: PETSc.Vec, tight: bool) -> Outcome:
         A, b = self._assemble(point), self._system._rhs(point.phi)
         with x as local:
             self.model.block.combine(point.a, out=local)
-        scale = b.norm() or 1.0
-        run = partial(refine, A, b, x, required=self._rtol * scale)
-        if multigrid and not self._smoother.strong:
-            outcome = self._by_multigrid(A, partial(run, wanted=aim * scale))
-            if not outcome.last <= self._rtol * scale:
-                outcome = outcome.then(self._by_cycle(A, point, run, aim, scale))
-        else:
-            outcome = self._by_cycle(A, point, run, aim, scale)
+        outcome = self._driver.improve(A, b, x, self._rtol, self._max_iterations, tight=tight)
         destroy(b)
-        outcome = replace(outcome, first=outcome.first / scale, last=outcome.last / scale)
         if not outcome.last <= self._rtol:
-            self._smoother.discard()
+            self._driver.destroy()
             raise ConvergenceError(
                 f"at mu = {point.mu} the true relative residual is {outcome.last:.2e}, above "
                 f"rtol = {self._rtol:.2e}, after {outcome.iterations} iterations: "
@@ -134,35 +111,6 @@ class IterativeSolver:
             self._A, self._versions = None, self._system._versions()
         self._A = self._system._matrix(point.theta, self._A)
         return self._A
-
-    def _by_cycle(self, A: PETSc.Mat, point: Point, run: _Run, aim: float, scale: float) -> Outcome:
-        smoother, rbi = self._smoother, self._method == "rbi"
-        fastest = self.options.cycle == "auto" and self._kind == "guess"
-        smoother.thaw()
-        smoother.follow(A, A, may_keep=not rbi, may_tune=fastest)
-        coarse = Coarse.factorise(self.model.block, self.model.matrix(point.theta))
-        cycle = Cycle(self._kind, A, coarse, smoother, self._adaptive)
-        steady = self._kind != "post" and not self._adaptive and smoother.symmetric
-        krylov = "cg" if steady else "fcg"
-        # Multigrid can turn indefinite under high contrast. With SOR, the matrix is to blame.
-        run = partial(run, cycle.apply, max_iterations=self._max_iterations, rescue=smoother.strong)
-        if not rbi:
-            outcome = run(krylov, wanted=aim * scale)
-            smoother.record(outcome.iterations, outcome.digits)
-            return outcome
-        outcome = run("richardson", wanted=self._rtol * scale)
-        # Richardson's method would never notice that a snapshot's aim is beyond rounding.
-        tighten = aim < self._rtol and outcome.last <= self._rtol * scale
-        return outcome.then(run(krylov, wanted=aim * scale)) if tighten else outcome
-
-    def _by_multigrid(self, A: PETSc.Mat, run: _Run) -> Outcome:
-        prefix = "rbpc_multigrid_"
-        with defaults(prefix, _MULTIGRID):
-            multigrid = Smoother(self._system._comm, prefix)
-        multigrid.follow(A, A, may_keep=False, may_tune=False)
-        outcome = run(multigrid.apply, "cg", max_iterations=_MULTIGRID_ITERATIONS)
-        multigrid.destroy()
-        return outcome
 
 
 def require_count(name: str, value: int) -> int:
@@ -184,8 +132,9 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _diagnosis(A: PETSc.Mat, reason: str) -> str:
-    if not is_symmetric(A.mult, A):
-        return NOT_SYMMETRIC
+    with closing(System(Comm(A.comm), A, A, A.createVecLeft())) as system:
+        if not system.is_hermitian(A.mult):
+            return NOT_SYMMETRIC
     if reason.startswith("CONVERGED"):
         return "rounding errors allow no less. Raise rtol, or scale the rows more evenly."
     if reason in ("DIVERGED_ITS", "DIVERGED_MAX_IT"):

@@ -10,7 +10,7 @@ NOVELTY = 1e-14
 
 
 class Block:
-    """A growing set W of unit vectors. Each rank keeps its entries in one array.
+    """A growing set W of vectors. Each rank keeps its entries in one array.
 
     ``rows[i]`` is this rank's part of vector i. They are orthonormal unless some came by `append`
     since the last `orthonormalise`. Methods that communicate say so.
@@ -40,15 +40,6 @@ class Block:
     def dots(self, local: Array, size: int | None = None) -> Array:
         """Wᴴv on the first ``size`` vectors, for a v or for each row of a stack. Collective."""
         return self.comm.sum(_dots(self.rows[:size], local))
-
-    def project(self, A: PETSc.Mat, start: int, stop: int, size: int) -> Array:
-        """Wᵀ·A·w on the first ``size`` vectors: a row for each w in start:stop. Collective."""
-        images = np.empty_like(self.rows[start:stop])
-        for row, image in zip(self.rows[start:stop], images, strict=True):
-            w, product = self.as_vec(row), self.as_vec(image)
-            A.mult(w, product)
-            destroy(w, product)
-        return self.dots(images, size)
 
     def combine(self, coefficients: Array, out: Array | None = None) -> Array:
         """This rank's part of W·a, for a vector a or for each row of a stack."""
@@ -100,10 +91,10 @@ class Block:
             for row in pending:
                 self.extend(row, NOVELTY)
 
-    def rotate(self, rotation: Array) -> None:
-        """Replace W by W·U, for a U that is the same on every rank and has orthonormal columns."""
+    def rotate(self, rotation: Array, orthonormal: bool) -> None:
+        """Replace W by W·U, for a U that is the same on every rank and may be ``orthonormal``."""
         size = rotation.shape[1]
-        self._orthonormal = size if self._orthonormal == len(self) else 0
+        self._orthonormal = size if orthonormal and self._orthonormal == len(self) else 0
         # A piece at a time, so that a full basis needs no second copy.
         for start in range(0, self.sizes[0], 2048):
             piece = self.rows[:, start : start + 2048]

@@ -50,8 +50,11 @@ class _Layout:
         return self.entry_at(self.vectors, 0)
 
 
-def save(path: str | PathLike[str], block: Block, samples: Array) -> None:
-    """Replace the file at ``path`` in one step, or leave it as it was. Collective."""
+def save(path: str | PathLike[str], block: Block, samples: Array, sync: bool = True) -> None:
+    """Replace the file at ``path`` in one step, or leave it as it was. Collective.
+
+    With ``sync``, it is on the disk on return.
+    """
     comm = block.comm
     version = 2 if comm.any(np.iscomplexobj(block.rows) and block.rows.imag.any()) else 1
     layout = _Layout(version, block.sizes[1], len(block), samples.shape[0], samples.shape[1])
@@ -67,7 +70,7 @@ def save(path: str | PathLike[str], block: Block, samples: Array) -> None:
                 with open(draft, "xb") as file:
                     header = _HEADER.pack(_MAGIC, *astuple(layout))
                     checksum += _write(file, 0, header + samples.astype("<f8").tobytes())
-        with _reporting(comm, "save", path), _synced(draft) as file:
+        with _reporting(comm, "save", path), _opened(draft, sync) as file:
             for index, row in enumerate(block.rows):
                 data = (
                     (row.real if version == 1 else row).astype(layout.scalar, copy=False).tobytes()
@@ -76,9 +79,9 @@ def save(path: str | PathLike[str], block: Block, samples: Array) -> None:
         checksum = sum(comm.gather(checksum)) % 2**64
         with _reporting(comm, "save", path):
             if comm.rank == 0:
-                with _synced(draft) as file:
+                with _opened(draft, sync) as file:
                     _write(file, layout.checksum_at, checksum.to_bytes(_WORD, "little"))
-                _publish(draft, target)
+                _publish(draft, target, sync)
     except BaseException:
         # By every rank, so that none can report the error while the draft is still there.
         with suppress(OSError):
@@ -208,10 +211,12 @@ def _require_replaceable(target: Path) -> None:
         raise PermissionError("it is read-only; give another name")
 
 
-def _publish(draft: Path, target: Path) -> None:
+def _publish(draft: Path, target: Path, sync: bool) -> None:
     with suppress(OSError):
         shutil.copymode(target, draft)
     draft.replace(target)
+    if not sync:
+        return
     # Makes the rename outlast a power cut, on the file systems that can.
     with suppress(OSError), ExitStack() as stack:
         folder = os.open(target.parent, os.O_RDONLY)
@@ -220,13 +225,14 @@ def _publish(draft: Path, target: Path) -> None:
 
 
 @contextmanager
-def _synced(draft: Path) -> Iterator[BinaryIO]:
+def _opened(draft: Path, sync: bool) -> Iterator[BinaryIO]:
     if not draft.exists():
         raise FileNotFoundError("not every rank sees its folder; use a shared file system")
     with open(draft, "r+b") as file:
         yield file
         file.flush()
-        os.fsync(file.fileno())
+        if sync:
+            os.fsync(file.fileno())
 
 
 @contextmanager

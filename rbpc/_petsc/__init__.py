@@ -60,9 +60,18 @@ def has_entries(A: PETSc.Mat) -> bool:
     return A.getType().removeprefix("seq").removeprefix("mpi").startswith(_STORED)
 
 
+def has_diagonal(A: PETSc.Mat) -> bool:
+    """Whether the matrix can give its diagonal."""
+    if A.getType() != "nest":
+        return has_entries(A)
+    rows, columns = A.getNestSize()
+    blocks = (A.getNestSubMatrix(i, i) for i in range(rows))
+    return rows == columns and all(not block or has_diagonal(block) for block in blocks)
+
+
 def diagonal(A: PETSc.Mat) -> Array:
-    """This rank's part of the diagonal; NaN for a matrix without entries. Collective."""
-    if not has_entries(A):
+    """This rank's part of the diagonal; NaN for a matrix that cannot give it. Collective."""
+    if not has_diagonal(A):
         return np.full(A.getLocalSize()[0], np.nan)
     vector = A.getDiagonal()
     entries = vector.array_r.copy()

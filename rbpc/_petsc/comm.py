@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from rbpc._petsc import Array, PETSc
 
 T = TypeVar("T")
+_pinned: set[int] = set()
 _alive: "WeakSet[Comm]" = WeakSet()
 _KEEPS_SERIAL_GARBAGE = PETSc.Sys.getVersion() < (3, 22)
 
@@ -77,10 +78,12 @@ class Comm:
         try:
             yield
         except Exception as error:
+            _pin(self.petsc)  # The traceback keeps it for longer on this rank.
             self.any(True)
             self.gather(_portable(error))
             raise
         if self.any(False):
+            _pin(self.petsc)
             errors: list[Exception | None] = self.gather(None)
             raise next(error for error in errors if error is not None)
 
@@ -116,9 +119,15 @@ class Comm:
         return total
 
 
+def _pin(twin: PETSc.Comm) -> None:
+    """Never free it. Were it to go on some ranks only, those alone would later make a new one."""
+    if twin.fortran not in _pinned:
+        _pinned.add(twin.fortran)
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(twin))
+
+
 @atexit.register
-def _keep_communicators() -> None:
-    """Free none at exit: after an error on some ranks, that could wait for the others."""
+def _pin_all() -> None:
     for comm in list(_alive):
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(comm.petsc))
 

@@ -1,14 +1,15 @@
-"""The ``-pc_rb_*`` options, declared once for parsing, ``-help``, ``-ksp_view`` and the docs."""
+"""rbpc's options, declared once for parsing, ``-help``, ``-ksp_view`` and the docs."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
 from rbpc._petsc import PETSc
 
 CYCLES = ("auto", "post", "symmetric", "guess")
-SMOOTHER_PREFIX = "pc_rb_smoother_"
+PC, KSP = "pc_rb_", "ksp_rb_"
+SMOOTHER_PREFIX, INNER_PREFIX = "pc_rb_smoother_", "ksp_rb_inner_"
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def _option(default: Any, kind: _Kind, shown: str, meaning: str) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """The options of one preconditioner. Field ``x`` is ``-pc_rb_x``, after the PC's prefix."""
+    """Field ``x`` is ``-pc_rb_x`` or ``-ksp_rb_x``, after the solver's prefix."""
 
     cycle: str = _option(
         "auto", _CYCLE, "auto", "Where the coarse correction acts: " + ", ".join(CYCLES)
@@ -61,17 +62,17 @@ class Options:
         None, _GAIN, "off", "Use one more basis vector when a step gains less than this factor"
     )
     share: str | None = _option(
-        None, _NAME, "off", "PCs in one process that give the same name use one basis"
+        None, _NAME, "off", "Solvers in one process that give the same name use one basis"
     )
     load: str | None = _option(None, _PATH, "off", "Start from the basis in this file")
     save: str | None = _option(None, _PATH, "off", "Write the basis here whenever it has changed")
     monitor: bool = _option(False, _FLAG, "off", "Print a line for each solve")
 
-    def updated(self, prefix: str) -> "Options":
+    def updated(self, prefix: str, stem: str = PC) -> "Options":
         """These options, overridden by what PETSc's database holds under ``prefix``."""
         database, values = PETSc.Options(), vars(self).copy()
-        for option in fields(self):
-            name, kind = f"{prefix}pc_rb_{option.name}", option.metadata["kind"]
+        for option in _fields(stem):
+            name, kind = f"{prefix}{stem}{option.name}", option.metadata["kind"]
             if database.hasName(name):
                 text = database.getString(name, "") or ""
                 try:
@@ -80,31 +81,50 @@ class Options:
                     raise ValueError(f"-{name} must be {kind.expected}; got {text!r}") from None
         return Options(**values)
 
-    def describe(self) -> str:
+    def describe(self, stem: str) -> str:
         """The settings, for ``-ksp_view``."""
-        return ", ".join(f"{k}={v}" for k, v in vars(self).items() if v is not None)
+        values = ((option.name, getattr(self, option.name)) for option in _fields(stem))
+        return ", ".join(f"{name}={value}" for name, value in values if value is not None)
 
 
-def reference(prefix: str = "") -> list[tuple[str, str, str]]:
+def reference(prefix: str = "", stem: str = PC) -> list[tuple[str, str, str]]:
     """The usage, default and meaning of each option."""
     rows = [
         (
-            f"-{prefix}pc_rb_{option.name} <{option.metadata['kind'].placeholder}>",
+            f"-{prefix}{stem}{option.name} <{option.metadata['kind'].placeholder}>",
             option.metadata["shown"],
             option.metadata["meaning"],
         )
-        for option in fields(Options)
+        for option in _fields(stem)
     ]
-    smoother = f"-{prefix}{SMOOTHER_PREFIX}pc_type <type>"
-    return [*rows, (smoother, "sor", "The inner PC; all its options take this prefix")]
+    inner = "; all its options take this prefix"
+    if stem == PC:
+        return [
+            *rows,
+            (f"-{prefix}{SMOOTHER_PREFIX}pc_type <type>", "auto", "The inner PC" + inner),
+        ]
+    usage = f"-{prefix}{INNER_PREFIX}ksp_type <type>"
+    return [*rows, (usage, "cg if possible, else gmres", "The Krylov method" + inner)]
 
 
-def help_text(prefix: str) -> str:
+def help_text(prefix: str, stem: str) -> str:
     """The options, in the style of PETSc's ``-help``."""
-    lines = (
-        f"  {usage}: {meaning} (default: {shown})" for usage, shown, meaning in reference(prefix)
-    )
-    return "\n".join(["Reduced-basis preconditioner (rbpc.RBIPC) options:", *lines])
+    rows = reference(prefix, stem)
+    lines = (f"  {usage}: {meaning} (default: {shown})" for usage, shown, meaning in rows)
+    name = "preconditioner (rbpc.RBIPC)" if stem == PC else "solver (rbpc.RBKSP)"
+    return "\n".join([f"Reduced-basis {name} options:", *lines])
+
+
+def _fields(stem: str) -> list[Field[Any]]:
+    """A KSP leaves its PC as it is, so has no cycles."""
+    return [f for f in fields(Options) if stem == PC or f.name not in ("cycle", "adaptive_gamma")]
+
+
+def under(prefix: str) -> dict[str, str]:
+    """The options in PETSc's database that have this prefix, in any case, as PETSc reads them."""
+    prefix = prefix.lower()
+    everything = ((name.lower(), value) for name, value in PETSc.Options().getAll().items())
+    return {name[len(prefix) :]: value for name, value in everything if name.startswith(prefix)}
 
 
 @contextmanager
@@ -115,8 +135,8 @@ def defaults(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
     """
     database = PETSc.Options()
     # Unlike hasName, getAll leaves a misspelt option for -options_left to report.
-    present = database.getAll() if values else {}
-    lent = {prefix + key: value for key, value in values.items() if prefix + key not in present}
+    present = under(prefix) if values else {}
+    lent = {prefix + key: value for key, value in values.items() if key.lower() not in present}
     for name, value in lent.items():
         database.setValue(name, value)
     try:

@@ -123,7 +123,7 @@ def test_a_monitor_that_raises_leaves_the_next_solve_unharmed(case1, basis):
 def test_a_guess_with_a_huge_residual_is_no_divergence():
     A, b = to_mat(np.diag([1.0, 1e12, 1.0])), to_vec([1.0, 0.0, 0.0])
     basis = rbpc.Basis([to_vec([1.0, 1e-6, 0.0])])
-    assert solve(make_ksp(CG, rbpc.RBIPC(basis)), A, b) > 0
+    assert solve(make_ksp(f"{CG} -pc_rb_cycle symmetric", rbpc.RBIPC(basis)), A, b) > 0
 
 
 @parallel

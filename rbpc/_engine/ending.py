@@ -1,0 +1,173 @@
+"""The end of a solve: recover from a failure, make sure of the true residual, and learn."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rbpc._engine.goal import Gap
+from rbpc._engine.recovery import recover
+from rbpc._engine.refiner import Refiner
+from rbpc._engine.solve import Solve
+from rbpc._guess.fit import Fit
+from rbpc._petsc import PETSc, Scalar
+from rbpc._petsc.krylov import Reason, Run, digits_between
+
+_FINISH = PETSc.Log.Event("RBFinish")
+
+MARGIN = 1.0
+"""What is learned is this many digits tighter than the tolerance, or its noise would fail later
+guesses. More costs iterations and spares no vectors."""
+
+# The margin pays only if later guesses come to need no iterations at all. So it is taken for the
+# first few vectors, on spec, and then where a guess fell only a few digits short.
+_TIGHT_ON_SPEC = 4
+_TIGHT_WITHIN_DIGITS = 3.0
+
+
+@dataclass
+class Report:
+    """What became of a solve."""
+
+    reason: int
+    iterations: int
+    """Those of the host's last run."""
+    extra_iterations: int = 0
+    """All others."""
+    first_residual: float = math.nan
+    """The true relative residual of the guess, where it was worked out."""
+    residual: float = math.nan
+    """That of the solution, likewise."""
+    verdict: str = "not learned"
+
+
+def conclude(solve: Solve, run: Run) -> Report:
+    """All that follows the host's run. Collective."""
+    report = Report(run.reason, run.iterations, solve.led.iterations if solve.led else 0)
+    if _passed(solve, run):
+        if solve.fit is not None:
+            solve.learner.hit(solve.fit.coefficients)
+        return report
+    with _FINISH:
+        if run.reason < 0:
+            run, lost = recover(solve, run)
+            report = Report(run.reason, run.iterations, report.extra_iterations + lost)
+        if run.reason < 0:
+            solve.learner.rolling = False
+            report.verdict = "failed, not learned"
+            if solve.rules.strict:
+                report.residual = Refiner(solve, solve.x).gap.residual
+        elif run.met_tolerance and solve.idle:
+            _finish_idle(solve, run, report)
+        elif run.met_tolerance and not solve.goal.trivial:
+            _finish_and_learn(solve, run, report)
+    return report
+
+
+def _passed(solve: Solve, run: Run) -> bool:
+    """Whether the host has taken the guess as it was, and that is all there is to check."""
+    if run.iterations or solve.led or solve.rules.strict or not run.met_tolerance:
+        return False
+    if solve.rules.final:
+        return True
+    return solve.rules.true_norm and not (solve.fit is not None and solve.fit.uneven)
+
+
+def _finish_idle(solve: Solve, run: Run, report: Report) -> None:
+    """A solve that was the smoother's own ends as it would without rbpc."""
+    report.verdict = "backed off"
+    lacked = max(solve.led.gap.digits, 0.0) if solve.led else solve.digits
+    rules, work = solve.rules, _account(solve, replace(run, digits=min(lacked, 16)))
+    if rules.strict or not (rules.true_norm or rules.final or solve.smoother.as_given):
+        work += _finish(solve, solve.x, 0.0, report)
+    solve.learner.budget.settle(work)
+
+
+def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
+    learner, system, rules = solve.learner, solve.system, solve.rules
+    untouched = run.iterations == 0 and not solve.led and not solve.plain
+    if untouched:
+        goal = solve.goal
+        r = solve.shown or system.residual(solve.x, system.vector())
+        gap = goal.gap(solve.x, r)
+        report.first_residual = report.residual = gap.residual
+        if max(gap.wanted(solve.margin or 0.0)) <= 0:
+            if solve.fit is not None:
+                learner.hit(solve.fit.coefficients)
+            return
+        solve.shown = r
+        solve.note_first(gap, r)
+    if learner.block.epoch != solve.epoch:  # A nested solve has changed a shared basis.
+        solve.fit, solve.learning = None, False
+    guessed = solve.write_guess(system.vector())
+    first = _first_gap(solve, guessed)
+    report.first_residual = first.residual
+    lacked, gained = max(first.digits, 0.0), _gained(solve, first)
+    learner.miss(solve.shares, surprise=lacked > solve.digits + 1)
+    left = max(solve.led.gap.digits, 0.0) if solve.led else lacked
+    work = _account(solve, replace(run, digits=min(left, 16)))
+
+    step = solve.x.array_r if solve.start is None else solve.x.array_r - solve.start
+    learning = solve.learning and lacked > 0 and not learner.is_noise(step, gained >= 1)
+    near = lacked <= min(_TIGHT_WITHIN_DIGITS, gained)
+    margin = MARGIN if learning and (near or len(learner.block) < _TIGHT_ON_SPEC) else 0.0
+    margin = margin if solve.margin is None else solve.margin
+    x = system.vector(solve.x.array_r) if rules.final else solve.x
+    if margin or not rules.final:
+        spent = _finish(solve, x, margin, report, solve.shown if untouched else None)
+        if untouched:
+            work += spent
+        else:
+            learner.budget.spend(spent + 2)
+    if report.reason < 0:
+        report.verdict = "failed, not learned"
+    elif learning:
+        fit = solve.fit or Fit(np.zeros(0, Scalar))
+        guessed.aypx(-1.0, x)
+        if learner.learn(guessed.array_r, fit, solve.options.max_size, system.null_space):
+            report.verdict = "learned"
+    share = gained / (gained + lacked) if gained else 0.0
+    if solve.fit is None and solve.cycle is not None:  # The basis has acted within the steps.
+        share = max(0.0, 1 - work / (learner.budget.whole_solve or work or 1.0))
+    learner.budget.settle(work, share)
+
+
+def _first_gap(solve: Solve, guessed: PETSc.Vec) -> Gap:
+    if solve.first is None:
+        r = solve.shown or solve.system.residual(guessed, solve.system.vector())
+        solve.note_first(solve.goal.gap(guessed, r), r)
+    assert solve.first is not None
+    return solve.first
+
+
+def _gained(solve: Solve, first: Gap) -> float:
+    """The digits that our guess has gained over the user's."""
+    if solve.fit is None:
+        return 0.0
+    before = 1.0 if solve.start is None else solve.learner.comm.agree(solve.fit.before)
+    return digits_between(before, first.residual)
+
+
+def _account(solve: Solve, run: Run) -> float:
+    """Tell the smoother of the host's run, and return the work of the solve so far."""
+    smoother = solve.smoother
+    work = run.iterations * smoother.iteration_cost(solve.learner.nature)
+    if solve.kind == "guess" and not solve.plain:
+        smoother.record(run, work)
+    return work + (solve.led.work if solve.led else 0.0) + smoother.upkeep - solve.upkeep
+
+
+def _finish(
+    solve: Solve, x: PETSc.Vec, margin: float, report: Report, r: PETSc.Vec | None = None
+) -> float:
+    """Iterate on to a small true residual, and return the work. The reason stays true."""
+    refiner = Refiner(solve, x, r)
+    so_far = report.iterations + report.extra_iterations
+    refiner.finish(margin, spare=max(2 * so_far, 50))
+    report.extra_iterations += refiner.iterations
+    report.residual = refiner.gap.residual
+    # Runs that converge and yet gain nothing have met the noise in the operator itself.
+    stalled = refiner.last.met_tolerance and refiner.iterations < solve.rules.max_iterations
+    if refiner.gap.wanted()[0] > 0 and not (stalled or solve.rules.final or solve.goal.trivial):
+        report.reason = refiner.last.reason if refiner.last.reason < 0 else Reason.DIVERGED_MAX_IT
+    return refiner.work

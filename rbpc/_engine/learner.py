@@ -1,0 +1,146 @@
+"""What is known of a sequence of systems, and how it comes to be more."""
+
+import math
+
+import numpy as np
+
+from rbpc._basis.basis import Basis
+from rbpc._basis.block import NOVELTY
+from rbpc._basis.compression import History
+from rbpc._engine.budget import Budget
+from rbpc._engine.cycles import AdaptiveSize
+from rbpc._guess.fit import Fit
+from rbpc._guess.galerkin import Coarse, Galerkin
+from rbpc._guess.sampled import SampledGuess
+from rbpc._guess.sketched import SketchedGuess
+from rbpc._petsc import Array, PETSc, native, square
+from rbpc._petsc.comm import Comm
+from rbpc._petsc.system import System
+from rbpc._smoother.base import Nature
+
+_PROJECT = PETSc.Log.Event("RBProject")
+_LEARN = PETSc.Log.Event("RBLearn")
+
+# A drifting sequence gains nothing from more vectors than this, and each slows every guess.
+_SHORT_MEMORY = 32
+_KEPT = 0.75
+
+
+class Learner:
+    """A basis, the means to guess from it, and its budget. Its methods are collective.
+
+    It holds no PETSc object, so it can outlive any solver and be shared among several.
+
+    Attributes:
+        rolling: Whether the last guess passed.
+        lasting: Whether the basis is for keeps, and so stays orthonormal and forgets only if full.
+        compressions: How often it has shrunk.
+    """
+
+    def __init__(self, comm: Comm, basis: Basis, P: PETSc.Mat) -> None:
+        self.comm = comm
+        self.basis, self.block = basis._laid_out(comm, P.getSizes()[0])
+        self.nature, self.budget = Nature(P), Budget()
+        self.rolling = self.lasting = False
+        self.compressions = 0
+        self._given = len(self.block)
+        self._history, self._galerkin = History(self.block), Galerkin(self.block)
+        self._sampled = SampledGuess(self.block)
+        self._sketched: dict[bool, SketchedGuess] = {}
+        self._largest = 0.0
+        self._warned: set[str] = set()
+        self._adaptive: dict[float, AdaptiveSize] = {}
+
+    def fit(self, system: System, start: Array | None, rtol: float) -> Fit | None:
+        """The correction to ``start`` with the least residual."""
+        nature = self.nature
+        with _PROJECT:
+            if native.has_rows(system.A):
+                fit = self._sampled.fit(system, start)
+                # On a small system, the interpreter's own time swamps all such costs.
+                work = min(6 * self._sampled.work / nature.product, nature.rows / 500)
+            else:
+                if system.transposed not in self._sketched:
+                    self._sketched[system.transposed] = SketchedGuess(self.block, system)
+                sketched = self._sketched[system.transposed]
+                fit = sketched.fit(system, start, rtol, trust=self.rolling)
+                work = sketched.products * 1.3
+        self.budget.spend(work + len(self.block) * nature.vector + 1)
+        return fit
+
+    def coarse(self, system: System, rtol: float) -> Coarse | None:
+        """The Galerkin problem, if there is a basis and it can be solved."""
+        if len(self.block) == 0:
+            return None
+        with _PROJECT:
+            coarse = self._galerkin.coarse(system, rtol, self.nature.examine(system, 0))
+        self.budget.spend(self._galerkin.products * (1 + len(self.block) * self.nature.vector / 4))
+        return coarse
+
+    def hit(self, coefficients: Array) -> None:
+        """Note that the guess with these coefficients was a solution."""
+        self.rolling = True
+        self.budget.settle(0.0, share=1.0)
+        self._history.remember(coefficients)
+
+    def miss(self, shares: Array | None, surprise: bool) -> None:
+        """Note where a guess left its residual, and whether that was far more than expected."""
+        self.rolling = False
+        if shares is not None:
+            self._sampled.missed(shares, surprise)
+
+    def is_noise(self, step: Array, guessed: bool) -> bool:
+        """Whether a solution is only the rounding error of earlier ones, corrected once more."""
+        norm = math.sqrt(self.comm.sum([square(step)])[0])
+        self._largest = max(0.9 * self._largest, norm if norm < math.inf else 0.0)
+        return not guessed and norm < 1e-11 * self._largest
+
+    def learn(
+        self, correction: Array, fit: Fit, max_size: int, null_space: PETSc.NullSpace
+    ) -> bool:
+        """Add what the guess of ``fit`` lacked; whether that was new. A full basis makes room."""
+        block, a = self.block, fit.coefficients
+        with _LEARN:
+            (norm,) = np.sqrt(self.comm.sum([square(correction)]))
+            if not 0 < norm < math.inf:
+                return False
+            if (size := self._size_to_keep(fit, max_size)) < len(block):
+                correction, a = self._compress(size, correction + block.combine(a), fit)
+                (norm,) = np.sqrt(self.comm.sum([square(correction)]))
+            coefficients = np.pad(a, (0, size + 1 - len(a)))
+            if self.lasting:
+                added = block.extend(correction, NOVELTY, null_space)
+                coefficients = coefficients[: len(added)] + added
+            elif norm > 0:
+                # Its image is a least residual, so nearly orthogonal to those of the others.
+                block.append(correction, norm)
+                coefficients[-1] = norm
+            self._history.remember(coefficients[: len(block)])
+            self.budget.spend(1 + (8 + 4 * size * self.lasting) * self.nature.vector)
+            return len(block) > size
+
+    def adaptive_size(self, gamma: float) -> AdaptiveSize:
+        """The paper's rule, with the N that earlier solves have reached."""
+        return self._adaptive.setdefault(gamma, AdaptiveSize(gamma))
+
+    def warn_once(self, text: str) -> None:
+        """Warn, unless this learner has said the same before."""
+        if text not in self._warned:
+            self._warned.add(text)
+            self.comm.warn(text)
+
+    def _size_to_keep(self, fit: Fit, max_size: int) -> int:
+        size = len(self.block)
+        if size >= max_size:
+            return int(_KEPT * max_size)
+        forgets = size >= _SHORT_MEMORY and not (self.lasting or self._given)
+        return int(_KEPT * size) if forgets and self._history.drifts(fit.factor) else size
+
+    def _compress(self, size: int, step: Array, fit: Fit) -> tuple[Array, Array]:
+        """Shrink the basis; what it then lacks of ``step``, and the coefficients of the rest."""
+        self.budget.spend(len(self.block) * (3 + size / 8) * self.nature.vector)
+        a = self._history.compress(size, fit.coefficients, fit.factor, self.lasting)
+        self._sampled.forget(0.5)
+        self._sketched.clear()
+        self.compressions += 1
+        return step - self.block.combine(a), a

@@ -1,0 +1,71 @@
+"""After the host has failed: undo, step by step, whatever rbpc did that may be to blame."""
+
+import math
+
+from rbpc._engine.refiner import Refiner
+from rbpc._engine.solve import Solve
+from rbpc._petsc.krylov import Run
+from rbpc._petsc.system import NOT_SYMMETRIC
+
+
+def recover(solve: Solve, run: Run) -> tuple[Run, int]:
+    """The host's last run, and the iterations spent on the way to it. Collective.
+
+    The last resort is the very solve that the host would have run without rbpc. So rbpc fails only
+    where the smoother alone does, and for the same reason.
+    """
+    system, smoother, learner, ladder = solve.system, solve.smoother, solve.learner, solve.ladder
+    altered = solve.fit is not None or solve.led is not None or solve.cycle is not None
+    altered |= not smoother.as_given or solve.limit < solve.rules.max_iterations
+    smoother.failed(run)
+    if not learner.nature.examine(system) and solve.rules.needs_symmetry:
+        learner.warn_once(NOT_SYMMETRIC)
+    # Whoever names a cycle wants to see the paper's method as it is.
+    if not solve.host.reruns or solve.options.cycle in ("post", "symmetric"):
+        return run, 0
+    lost = 0
+    if ladder is not None and not learner.nature.hopeless:
+        lost += _solve_ahead(solve, run)
+        if lost:
+            lost, run, altered = lost + run.iterations, solve.host.run(solve), True
+    if run.reason < 0 and altered:
+        lost, run = lost + run.iterations, _run_plain(solve)
+        if run.reason < 0:
+            smoother.failed(run)
+    learner.nature.hopeless = run.reason < 0
+    if ladder is not None and run.reason < 0:
+        ladder.forgive()
+    return run, lost
+
+
+def _solve_ahead(solve: Solve, run: Run) -> int:
+    """Do the solve for the host, on as high a rung as it takes; the iterations."""
+    ladder = solve.ladder
+    assert ladder is not None
+    solve.write_guess(solve.x)
+    solve.restart(plain=False)
+    refiner = Refiner(solve, solve.x)
+    if refiner.gap.digits == math.inf:
+        return 0
+    if run.ran_out_of_steps:
+        ladder.record(run, run.iterations * ladder.iteration_cost(solve.learner.nature))
+        ladder.reconsider()
+    refiner.finish(0.5, spare=50)
+    if refiner.last.ran_out_of_steps and ladder.climb(f"{ladder.name} ran out of iterations"):
+        spent, refiner = refiner.iterations, Refiner(solve, solve.x)
+        refiner.finish(0.5, spare=50)
+        refiner.iterations += spent
+    solve.nonzero = True
+    return refiner.iterations
+
+
+def _run_plain(solve: Solve) -> Run:
+    """Where both runs only lack iterations, the better of their solutions is kept."""
+    system, goal = solve.system, solve.goal
+    ours, r = system.vector(solve.x.array_r), system.vector()
+    gap = goal.gap(ours, system.residual(ours, r))
+    solve.restart(plain=True)
+    run = solve.host.run(solve)
+    if run.ran_out_of_steps and gap.plain < goal.gap(solve.x, system.residual(solve.x, r)).plain:
+        ours.copy(solve.x)
+    return run

@@ -1,0 +1,134 @@
+"""The engine's own iterations: ahead of the host where they are faster, and after it."""
+
+import math
+from typing import TYPE_CHECKING
+
+from rbpc._petsc import PETSc
+from rbpc._petsc.krylov import Reason, Run, correct
+from rbpc._smoother.auto import LONG
+
+if TYPE_CHECKING:
+    from rbpc._engine.solve import Solve
+
+# A lead leaves the last of the digits to the host.
+_LEFT_TO_HOST = 0.4
+_HALVING = math.log10(2)
+# What is asked of a norm that stands in for the true one rises to this, before it has stalled.
+_MOST_EXTRA = 4.0
+
+
+class Refiner:
+    """Improves x by Krylov runs on its true residual. Its methods are collective.
+
+    Attributes:
+        gap: That of x, whose residual is ``r``.
+        last: The last run.
+        iterations, work: Those of all its runs.
+    """
+
+    def __init__(self, solve: "Solve", x: PETSc.Vec, r: PETSc.Vec | None = None) -> None:
+        """``r`` is the residual of x, if that is known."""
+        self._solve, self._x, self._ladder = solve, x, solve.ladder
+        goal, system = solve.goal, solve.system
+        self.r = r or system.residual(x, system.vector())
+        self.gap = goal.gap(x, self.r)
+        self._spares: list[PETSc.Vec] = []
+        self.last, self.iterations, self.work = Run(Reason.CONVERGED_ATOL), 0, 0.0
+
+    def lead(self) -> None:
+        """Try out an untried smoother, and do a long solve in its faster form."""
+        ladder = self._ladder
+        assert ladder is not None
+        while self._can_go_on() and (digits := max(self.gap.wanted(-_LEFT_TO_HOST))) > 0:
+            if not (ladder.untried or ladder.shortcut(digits)):
+                return
+            self._advance(digits, self._left, trial=ladder.untried)
+            if not self._change_course():
+                return
+
+    def finish(self, margin: float, spare: int) -> None:
+        """Iterate to the goal and, for up to ``spare`` iterations, ``margin`` digits beyond it."""
+        extra = 0.0
+        while self._can_go_on() and (digits := max(self.gap.wanted(margin))) > 0:
+            needed, before = max(self.gap.wanted()) > 0, self.gap.digits
+            if not needed and (self.iterations or digits < _HALVING):
+                return
+            self._advance(digits + extra, self._left if needed else min(spare, self._left))
+            if self._change_course():
+                continue
+            if self.gap.digits > before - _HALVING:
+                extra = 2 * extra + 1
+                if self.last.reason < 0 or extra > _MOST_EXTRA:
+                    return
+            elif self.last.reason < 0:
+                margin = 0.0
+
+    @property
+    def _left(self) -> int:
+        return self._solve.rules.max_iterations - self.iterations
+
+    def _can_go_on(self) -> bool:
+        return self._left > 0 and self.gap.digits < math.inf and not self._solve.goal.trivial
+
+    def _change_course(self) -> bool:
+        """Take another method or smoother, if the last run calls for one."""
+        run, nature = self.last, self._solve.learner.nature
+        if run.indefinite and nature.definite:
+            nature.definite = False
+            return True
+        if self._ladder is None or run.met_tolerance or run.ran_out_of_steps:
+            return False
+        if run.reason < 0:
+            return self._ladder.climb(f"{self._ladder.name} broke down")
+        return self._ladder.reconsider()
+
+    def _advance(self, digits: float, limit: int, trial: bool = False) -> None:
+        """One run, whose result is taken if it is better."""
+        solve = self._solve
+        system, nature, smoother = solve.system, solve.learner.nature, solve.smoother
+        solve.prepare(digits)
+        self._spares = self._spares or [system.vector(), system.vector()]
+        candidate, residual = self._spares
+        plain, scaled = self.gap.wanted()
+        # In the host's own norm, a run can only improve on what the host's test has accepted.
+        true_norm = scaled <= max(plain, 0) and (self._solve.rules.true_norm or bool(self._ladder))
+        shortcut = self._ladder.shortcut(digits) if self._ladder and true_norm else None
+        cg = nature.hermitian and nature.definite and smoother.is_hermitian(system)
+        step = smoother.iteration_cost(nature) - (shortcut is not None)
+
+        def apply(r: PETSc.Vec, z: PETSc.Vec) -> None:
+            smoother.apply(r, z, system.transposed)
+
+        def watch(ksp: PETSc.KSP, iteration: int, norm: float, gained: float) -> bool:
+            solve.host.watch(ksp, iteration, norm, self._x)
+            if self._ladder is None or iteration < 3:
+                return False
+            if trial and gained >= 1 and (not shortcut or iteration * digits < 1.5 * LONG * gained):
+                return True
+            return self._ladder.is_outrun(Run(0, iteration, gained), iteration * step)
+
+        self.last = run = correct(
+            system,
+            self.r,
+            candidate,
+            "cg" if cg else "gmres",
+            shortcut or apply,
+            digits=digits + (nature.lag if shortcut else 0.0),
+            limit=limit,
+            true_norm=true_norm,
+            watch=watch,
+        )
+        candidate.axpy(1.0, self._x)
+        gap = self._solve.goal.gap(candidate, system.residual(candidate, residual))
+        gained = self.gap.digits - gap.digits
+        if shortcut and run.met_tolerance and abs(run.digits - gained) < 3:
+            nature.lag = (nature.lag + run.digits - gained) / 2
+        self.iterations += run.iterations
+        self.work += run.iterations * step + 1
+        if not (cg and run.indefinite):
+            smoother.record(run, run.iterations * step)
+        # Cut short, CG has lowered the error even where it has raised the residual.
+        interrupted = cg and run.reason == Reason.CONVERGED_ITS and gap.digits < math.inf
+        if interrupted or (gained > 0 and (true_norm or run.digits > 0)):
+            candidate.copy(self._x)
+            self._spares[1], self.r, self.gap = self.r, residual, gap

@@ -1,0 +1,1 @@
+"""The combination of the basis vectors that a solve starts from."""

@@ -1,0 +1,102 @@
+"""The least residual on a few rows: no product, no symmetry, no affine structure, one reduction."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rbpc._basis.block import Block
+from rbpc._guess.entries import Entries, Sample
+from rbpc._guess.fit import SLACK, Fit, is_uneven, least_squares, weigh
+from rbpc._petsc import Array, Scalar, square
+from rbpc._petsc.system import System
+
+# Of a row's chance, the share that follows earlier residuals. The rest is the same for all.
+_TARGETED = 0.75
+
+
+class SampledGuess:
+    """Draws its rows where earlier guesses left their residuals. Its methods are collective."""
+
+    def __init__(self, block: Block) -> None:
+        self.work = 0.0
+        """The numbers that the last fit read, to be set beside a matrix's entries."""
+        self._block = block
+        # A row keeps its draw, so that a new sample is mostly the old one.
+        self._draws = np.random.default_rng(block.comm.rank).random(block.sizes[0])
+        self._scores = np.zeros(block.sizes[0])
+        self._sample: Sample | None = None
+        self._entries: dict[bool, Entries] = {}
+        self._drawn_for = self._misses = 0
+
+    def fit(self, system: System, start: Array | None) -> Fit | None:
+        """The correction to ``start``; None if the rows show nothing, or NaN."""
+        size = len(self._block)
+        if self._sample is None or self._misses > size / 8 or size > 2 * self._drawn_for:
+            self._draw(system)
+        sample = self._sample
+        assert sample is not None
+        table = self._gather(system, sample, start)
+        if table[-1, 0]:
+            del self._entries[system.transposed]
+            table = self._gather(system, sample, start)
+        images, b, target = table[:-1, :size], table[:-1, size], table[:-1, size + 1]
+        scales = table[:-1, size + 2].real
+        # Unlike those of BLAS, these sums come out the same on every processor.
+        if not (np.isfinite(table.sum()) and b.any() and scales.any()):
+            return None
+        if not scales.all():
+            scales = np.where(scales > 0, scales, scales.max())
+        b = b * sample.weights
+        plain, scaled = math.sqrt(square(b)), math.sqrt(square(b / scales))
+        if not 1e-150 < min(plain, scaled) <= max(plain, scaled) < 1e150:
+            return None
+        weights = sample.weights * weigh(scales, plain, scaled)
+        fit = least_squares(images, target, weights, 1 / (SLACK * scaled))
+        return replace(fit, uneven=True) if is_uneven(scales.min(), scales.max()) else fit
+
+    def missed(self, shares: Array, surprise: bool) -> None:
+        """Note each row's share of a guess's squared residual, and whether the sample hid it."""
+        self._scores += shares
+        self._misses += 1
+        if surprise:
+            self._sample = None
+
+    def forget(self, share: float) -> None:
+        """Let earlier residuals count for less, now that the basis has lost vectors."""
+        self._scores *= 1 - share
+        self._sample = None
+
+    def _draw(self, system: System) -> None:
+        block, comm, scores = self._block, self._block.comm, self._scores
+        (total,) = comm.sum([scores.sum()])
+        if total == 0:  # A basis that was given: b is the residual of the guess zero.
+            squares = np.abs(system.b.array_r) ** 2
+            (norm,) = comm.sum([squares.sum()])
+            if 0 < norm < math.inf:
+                scores += squares / norm
+            total = 1.0
+        wanted = 6 * (len(block) + 8) + 60
+        # Drawing would save little where it left out only a few rows.
+        uniform = 1.0 if block.sizes[1] <= 2 * wanted else wanted * (1 - _TARGETED) / block.sizes[1]
+        chances = scores * (wanted * _TARGETED / total)
+        chances += uniform
+        rows = np.flatnonzero(self._draws < chances)
+        self._sample = Sample.of(comm, rows, system.b.getOwnershipRange()[0], chances[rows])
+        self._entries, self._drawn_for, self._misses = {}, len(block), 0
+
+    def _gather(self, system: System, sample: Sample, start: Array | None) -> Array:
+        """For each row: A·W, b, b − A·start and its size. A last row tells of a new pattern."""
+        size = len(self._block)
+        if (entries := self._entries.get(system.transposed)) is None:
+            entries = self._entries[system.transposed] = Entries(system, sample, self._block)
+        table = np.zeros((len(sample.weights) + 1, size + 3), Scalar)
+        table[sample.own, size : size + 2] = system.b.array_r[sample.rows, None]
+        if not entries.read(system.A):
+            table[-1, 0] = 1
+        table[:-1, :size] = entries.times_basis()
+        table[:-1, size + 2] = entries.magnitudes()
+        if start is not None:
+            table[:-1, size + 1] -= entries.times(start)
+        self.work = size * (entries.count + len(table) * (4 + size / 6))
+        return self._block.comm.sum(table)

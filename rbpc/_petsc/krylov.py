@@ -1,0 +1,126 @@
+"""One run of one of PETSc's Krylov methods, on a KSP of rbpc's own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from rbpc._petsc import PETSc, destroy
+from rbpc._petsc.options import defaults
+from rbpc._petsc.system import Operator, System
+
+Reason = PETSc.KSP.ConvergedReason
+Watcher = Callable[[PETSc.KSP, int, float, float], bool]
+"""From the KSP, the iteration, its norm and the digits gained so far: whether to stop."""
+
+_NAMES = {code: name for name, code in vars(Reason).items() if isinstance(code, int)}
+_PREFIX = "rbpc_inner_"
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a Krylov method ended."""
+
+    reason: int
+    iterations: int = 0
+    digits: float = 0.0
+    """The decimal digits that its own norm gained, where known."""
+
+    @property
+    def met_tolerance(self) -> bool:
+        """Whether it stopped for its residual, as opposed to a step limit or a trust region."""
+        return self.reason in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ATOL)
+
+    @property
+    def ran_out_of_steps(self) -> bool:
+        """Whether it failed for its limit on iterations alone."""
+        return bool(self.reason == Reason.DIVERGED_MAX_IT)
+
+    @property
+    def indefinite(self) -> bool:
+        """Whether CG has found the matrix or the preconditioner to be indefinite."""
+        return self.reason in (Reason.DIVERGED_INDEFINITE_MAT, Reason.DIVERGED_INDEFINITE_PC)
+
+
+@dataclass(frozen=True)
+class Eisenstat:
+    """Symmetric SOR, in the form that spares the product with the matrix."""
+
+    omega: float
+
+
+def name_of(reason: int) -> str:
+    """PETSc's name for a converged reason."""
+    return _NAMES.get(reason, str(reason))
+
+
+def digits_between(high: float, low: float) -> float:
+    """log₁₀(high / low), held between 0 and 16; 0 if either is NaN."""
+    if not high > low:
+        return 0.0
+    return 16.0 if high > 1e16 * low else math.log10(high / low)
+
+
+def correct(
+    system: System,
+    r: PETSc.Vec,
+    correction: PETSc.Vec,
+    method: str,
+    precondition: Operator | Eisenstat,
+    *,
+    digits: float,
+    limit: int,
+    true_norm: bool = True,
+    watch: Watcher | None = None,
+) -> Run:
+    """Solve for the ``correction`` that takes so many digits off the residual r. Collective."""
+    ksp = _make_ksp(system, method, precondition, true_norm)
+    ksp.setTolerances(max_it=limit)
+    norms = [0.0, 0.0]
+
+    def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        norms[:] = norms[0] if iteration else norm, norm
+        gained = digits_between(*norms)
+        stop = watch is not None and watch(ksp, iteration, norm, gained)
+        if not norm <= 1e10 * norms[0] or math.isinf(norm):
+            return int(Reason.DIVERGED_DTOL if math.isfinite(norm) else Reason.DIVERGED_NANORINF)
+        if gained >= min(digits, 16) or norm == 0:
+            return int(Reason.CONVERGED_RTOL)
+        return int(Reason.CONVERGED_ITS if stop else Reason.ITERATING)
+
+    ksp.setConvergenceTest(test)
+    try:
+        ksp.solve(r, correction)
+        return Run(ksp.getConvergedReason(), ksp.getIterationNumber(), digits_between(*norms))
+    finally:
+        destroy(ksp)
+
+
+class _Shell:
+    def __init__(self, precondition: Operator) -> None:
+        self._precondition = precondition
+
+    def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        self._precondition(r, z)
+
+
+def _make_ksp(
+    system: System, method: str, precondition: Operator | Eisenstat, true_norm: bool
+) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(system.comm.petsc)
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setOperators(system.operator)
+    pc = ksp.getPC()
+    if isinstance(precondition, Eisenstat):
+        pc.setType("eisenstat")
+        with defaults(_PREFIX, {"pc_eisenstat_omega": precondition.omega}):
+            pc.setFromOptions()
+    else:
+        pc.setType("python")
+        pc.setPythonContext(_Shell(precondition))
+        # The flexible form spares the last application, and suits a smoother that varies.
+        method = "fgmres" if method == "gmres" and true_norm else method
+    destroy(pc)
+    ksp.setType(method)
+    norms = PETSc.KSP.NormType
+    ksp.setNormType(norms.UNPRECONDITIONED if true_norm else norms.PRECONDITIONED)
+    return ksp

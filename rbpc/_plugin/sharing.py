@@ -1,0 +1,78 @@
+"""What the solvers of one process know of each other."""
+
+import itertools
+from weakref import WeakValueDictionary, ref
+
+from rbpc._engine.learner import Learner
+from rbpc._petsc import PETSc
+from rbpc._petsc.comm import Comm
+
+_SIZES_FOR_EACH_NAME = 4
+_WASTED_BEFORE_HINT = 5
+
+_shared: dict[str, dict[int, Learner]] = {}
+_blocks: "WeakValueDictionary[tuple[str, int], _Claim]" = WeakValueDictionary()
+
+
+class _Claim:
+    """Lives as long as the context that holds it."""
+
+
+class _Newcomers:
+    """The run of solvers of one size that have each started from nothing, and solved once."""
+
+    def __init__(self) -> None:
+        self.size = self.count = self.solves = 0
+        self.last: ref[Learner] | None = None
+        self.told = False
+
+
+_newcomers = _Newcomers()
+
+
+def find(name: str, comm: Comm, P: PETSc.Mat) -> Learner | None:
+    """The learner that was published under ``name``, if one fits the matrix. Collective."""
+    sizes = P.getSizes()[0]
+    learner = _shared.get(name, {}).get(sizes[1])
+    if comm.any(learner is None) or learner is None:
+        return None
+    return learner if learner.block.fits(comm, sizes) else None
+
+
+def publish(name: str, learner: Learner) -> None:
+    """Offer a learner to other solvers, in place of any of the same name and size."""
+    by_size = _shared.get(name, {}) | {learner.block.sizes[1]: learner}
+    _shared[name] = dict(list(by_size.items())[-_SIZES_FOR_EACH_NAME:])
+
+
+def block_number(context: object, prefix: str) -> int | None:
+    """For the solver of a block, its place among the living ones with its prefix."""
+    if not _is_block(prefix):
+        return None
+    number = next(n for n in itertools.count() if (prefix, n) not in _blocks)
+    _blocks[prefix, number] = vars(context)["_claim"] = _Claim()
+    return number
+
+
+def note_newcomer(learner: Learner, prefix: str, stem: str) -> None:
+    """Say, once, if solver after solver throws away what it has learned. Collective."""
+    if _is_block(prefix):
+        return
+    run, size = _newcomers, learner.block.sizes[1]
+    run.count = run.count + 1 if size == run.size and run.solves == 1 else 0
+    run.size, run.solves, run.last = size, 0, ref(learner)
+    if learner.comm.any(run.count >= _WASTED_BEFORE_HINT and not run.told):
+        run.told = True
+        learner.comm.warn(
+            f"{_WASTED_BEFORE_HINT} solvers in a row have each been made for one solve, so nothing "
+            f"is learned. Keep one solver, or add -{stem}share NAME."
+        )
+
+
+def note_solve(learner: Learner) -> None:
+    """Count a solve, for `note_newcomer`."""
+    _newcomers.solves += _newcomers.last is not None and _newcomers.last() is learner
+
+
+def _is_block(prefix: str) -> bool:
+    return "_sub_" in f"_{prefix}"
