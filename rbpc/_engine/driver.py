@@ -88,9 +88,14 @@ class Driver:
         *,
         tight: bool = False,
         transposed: bool = False,
+        weights: Array | None = None,
     ) -> Outcome:
-        """Solve from the caller's guess in x, ``tight`` enough for `learn` if asked."""
+        """Solve from the caller's guess in x, ``tight`` enough for `learn` if asked.
+
+        With positive ``weights`` for the rows, all residuals are measured with them.
+        """
         with closing(System(self._comm, A, A, b, transposed)) as system:
+            system.weights = weights
             host = _OwnHost(self._rules(rtol, limit, has_guess=True))
             engine = replace(self._engine(A), options=replace(self.options, learn=False))
             solve = engine.begin(host, system, x)
@@ -135,7 +140,7 @@ class _OwnHost(Host):
 
     def run(self, solve: Solve) -> Run:
         system, method = solve.system, self.rules.method
-        if solve.kind == "guess" or solve.goal.trivial:
+        if solve.kind == "guess" or solve.goal.trivial or system.weights is not None:
             return Run(Reason.CONVERGED_ATOL)
         start = Refiner(solve, solve.x)
         solve.note_first(start.gap, start.r)

@@ -45,9 +45,10 @@ class Goal:
 
     def __init__(self, system: System, rules: Rules, equilibrated: bool) -> None:
         self._system, self._rules, self._equilibrated = system, rules, equilibrated
+        self._equilibrated &= system.weights is None
         self._weights = 1 / system.row_scales
         b = system.b.array_r
-        self._norms = np.sqrt(system.comm.sum([square(b), square(b * self._weights)]))
+        self._norms = np.sqrt(system.comm.sum([self._square(b), square(b * self._weights)]))
         self.trivial = not 0 < self._norms[0] < math.inf
         """Whether b is zero or not finite, so that nothing is relative to it."""
         self._rtol = max(rules.rtol, rules.atol / (self._norms[0] or 1.0), 1e-18)
@@ -56,9 +57,9 @@ class Goal:
     def gap(self, x: PETSc.Vec, r: PETSc.Vec) -> Gap:
         """That of x, whose residual is r."""
         scaled = r.array_r * self._weights
-        sums = [square(r.array_r), square(scaled), 0.0, 0.0]
+        sums = [self._square(r.array_r), square(scaled), 0.0, 0.0]
         if self._diagonal_known:
-            sums[2:] = square(np.divide(x.array_r, self._weights, out=scaled)), square(x.array_r)
+            sums[2:] = self._square(np.divide(x.array_r, self._weights, out=scaled)), square(x.array_r)
         with np.errstate(all="ignore"):
             relative = np.sqrt(self._system.comm.sum(sums)).reshape(2, 2) / self._norms
             floors = 4 * EPS * np.fmax(relative[1], 1)
@@ -74,3 +75,7 @@ class Goal:
             shares = np.abs(r.array_r) ** 2 * (1 + scaled * scaled)
         (total,) = self._system.comm.sum([shares.sum()])
         return shares / total if 0 < total < math.inf else None
+
+    def _square(self, local: Array) -> float:
+        weights = self._system.weights
+        return square(local if weights is None else local * weights)

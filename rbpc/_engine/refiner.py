@@ -92,8 +92,10 @@ class Refiner:
         plain, scaled = self.gap.wanted()
         # In the host's own norm, a run can only improve on what the host's test has accepted.
         true_norm = scaled <= max(plain, 0) and (self._solve.rules.true_norm or bool(self._ladder))
-        shortcut = self._ladder.shortcut(digits) if self._ladder and true_norm else None
-        cg = nature.hermitian and nature.definite and smoother.is_hermitian(system)
+        even = system.weights is None
+        true_norm |= not even
+        shortcut = self._ladder.shortcut(digits) if self._ladder and true_norm and even else None
+        cg = even and nature.hermitian and nature.definite and smoother.is_hermitian(system)
         step = smoother.iteration_cost(nature) - (shortcut is not None)
 
         def apply(r: PETSc.Vec, z: PETSc.Vec) -> None:

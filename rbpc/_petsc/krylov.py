@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from rbpc._petsc import PETSc, destroy
+from rbpc._petsc import Array, PETSc, destroy
 from rbpc._petsc.options import defaults
 from rbpc._petsc.system import Operator, System
 
@@ -14,6 +14,7 @@ Watcher = Callable[[PETSc.KSP, int, float, float], bool]
 
 _NAMES = {code: name for name, code in vars(Reason).items() if isinstance(code, int)}
 _PREFIX = "rbpc_inner_"
+_RESTART = 30  # PETSc's, for GMRES.
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,17 @@ def correct(
     watch: Watcher | None = None,
 ) -> Run:
     """Solve for the ``correction`` that takes so many digits off the residual r. Collective."""
-    ksp = _make_ksp(system, method, precondition, true_norm)
+    operator = system.operator
+    if system.weights is not None:
+        assert not isinstance(precondition, Eisenstat)
+        weighted = _Weighted(system, system.weights, precondition)
+        operator = PETSc.Mat().createPython(operator.getSizes(), weighted, system.comm.petsc)
+        r, precondition = system.vector(r.array_r * system.weights), weighted.precondition
+        system.keep(operator.setUp())
+    ksp = _make_ksp(operator, method, precondition, true_norm)
     ksp.setTolerances(max_it=limit)
     norms = [0.0, 0.0]
+    restarts = [math.inf]
 
     def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         norms[:] = norms[0] if iteration else norm, norm
@@ -85,6 +94,11 @@ def correct(
             return int(Reason.DIVERGED_DTOL if math.isfinite(norm) else Reason.DIVERGED_NANORINF)
         if gained >= min(digits, 16) or norm == 0:
             return int(Reason.CONVERGED_RTOL)
+        if method == "gmres" and iteration % _RESTART == 1:
+            # A cycle that gains nothing is followed by the very same cycle.
+            restarts.append(norm)
+            if len(restarts) > 3 and norm > 0.99 * restarts[-3]:
+                return int(Reason.DIVERGED_BREAKDOWN)
         return int(Reason.CONVERGED_ITS if stop else Reason.ITERATING)
 
     ksp.setConvergenceTest(test)
@@ -103,12 +117,28 @@ class _Shell:
         self._precondition(r, z)
 
 
+class _Weighted:
+    """D·A with the preconditioner S·D⁻¹: the same Krylov space, searched in another norm."""
+
+    def __init__(self, system: System, weights: Array, smooth: Operator) -> None:
+        self._mult, self._smooth = system.mult, smooth
+        self._weights, self._unweighted = system.vector(weights), system.vector()
+
+    def mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._mult(x, y)
+        y.pointwiseMult(y, self._weights)
+
+    def precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        self._unweighted.pointwiseDivide(r, self._weights)
+        self._smooth(self._unweighted, z)
+
+
 def _make_ksp(
-    system: System, method: str, precondition: Operator | Eisenstat, true_norm: bool
+    operator: PETSc.Mat, method: str, precondition: Operator | Eisenstat, true_norm: bool
 ) -> PETSc.KSP:
-    ksp = PETSc.KSP().create(system.comm.petsc)
+    ksp = PETSc.KSP().create(operator.comm)
     ksp.setOptionsPrefix(_PREFIX)
-    ksp.setOperators(system.operator)
+    ksp.setOperators(operator)
     pc = ksp.getPC()
     if isinstance(precondition, Eisenstat):
         pc.setType("eisenstat")

@@ -22,6 +22,7 @@ class System:
     Attributes:
         null_space: That of the operator, A or Aᵀ, if one is attached.
         projected: Whether `make_consistent` has replaced b.
+        weights: For this rank's rows, if residuals are to be measured with them.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class System:
         if transposed:
             self.null_space, self._unreachable = self._unreachable, self.null_space
         self.mult: Operator = A.multTranspose if transposed else A.mult
+        self.weights: Array | None = None
         self._made: list[PETSc.Object] = []
 
     @cached_property
@@ -74,6 +76,10 @@ class System:
         if local is not None:
             write(vector, local)
         return vector
+
+    def keep(self, item: PETSc.Object) -> None:
+        """Have `close` free an object."""
+        self._made.append(item)
 
     def make_consistent(self, symmetric: bool = False) -> None:
         """From now on, leave out the part of b that a singular matrix cannot reach."""
