@@ -103,7 +103,7 @@ def to_mat(matrix, rows=None, comm=None):
 def to_vec(array, rows=None, comm=None):
     comm = comm or PETSc.COMM_WORLD
     start, stop = _owned(len(array), rows, comm)
-    local = np.array(array[start:stop], dtype=float)
+    local = np.array(array[start:stop], dtype=PETSc.ScalarType)
     return PETSc.Vec().createWithArray(local, (stop - start, len(array)), comm=comm)
 
 

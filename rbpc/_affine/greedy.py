@@ -1,5 +1,6 @@
 """Bases from snapshots: the paper's adaptive greedy (Algorithm 4), and its multi-fidelity form."""
 
+import sys
 from collections.abc import Mapping
 from contextlib import closing
 from typing import Any
@@ -8,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from rbpc._affine.misses import IterativeSolver, Point, require_count
-from rbpc._affine.system import AffineSystem
+from rbpc._affine.misses import Misses, require_count
+from rbpc._affine.system import AffineSystem, Point
 from rbpc._basis.basis import Basis
-from rbpc._petsc import Array
+from rbpc._petsc import Array, Scalar
 from rbpc._petsc.progress import progress
 
 
@@ -27,13 +28,13 @@ def greedy(
 ) -> Basis:
     """Build a basis by adding, again and again, the solution that it serves worst. Collective.
 
-    The first snapshot is that of the first training parameter, solved by multigrid. The others
-    are solved by RBCG on the basis so far.
+    The first snapshot is that of the first training parameter. Each of the others is solved from
+    the reduced solution on the basis so far.
 
     Args:
         system: The problem.
         training: The parameters to choose from, one in each row, as `sample` gives them.
-        rtol: Stop when the Galerkin solution has this true relative residual at all of them.
+        rtol: Stop when the reduced solution meets this tolerance, as `Solver` does, at all of them.
         max_size: Stop at this many vectors.
         indicator: What "worst" means. ``"residual"``: the largest true residual. ``"l1"``: the
             paper's choice, the largest L1 norm of the coefficients on the raw snapshots.
@@ -52,17 +53,14 @@ def greedy(
         with progress(system._comm, "greedy", unit="vectors") as bar:
             index, reason = s.first(), None
             while reason is None:
-                if not s.add(index):
-                    reason = "stagnation"
-                    break
-                bar.update()
+                bar.update(s.add(index))
                 index, residual = system._comm.agree(_worst(s, indicator, rtol))
                 bar.set_postfix_str(f"residual {residual:.1e}")
                 if residual <= rtol:
                     reason = "rtol"
                 elif len(basis) == max_size:
                     reason = "max_size"
-                elif index in s.chosen:
+                elif s.solved[index]:
                     reason = "stagnation"
     basis.stop_reason = reason
     return basis
@@ -99,15 +97,17 @@ class _Snapshots:
         options: Mapping[str, Any] | None,
         prefix: str,
     ) -> None:
-        self._solver = IterativeSolver(system, Basis(), rtol, options=options, prefix=prefix)
+        self._solver = Misses(
+            system, Basis(), rtol, learn=True, max_size=sys.maxsize, options=options, prefix=prefix
+        )
         self.basis, self.model = self._solver.basis, self._solver.model
         self.mus, self.theta, self.phi = system._evaluate(parameters)
         if len(self.mus) == 0:
             raise ValueError(f"the {name} is empty")
-        self.chosen: list[int] = []
-        self.coordinates = np.empty((0, 0))
+        self.solved = np.zeros(len(self.mus), bool)
+        self.coordinates = np.empty((0, 0), Scalar)
         """The snapshots in the orthonormal basis, as the columns of a triangular matrix."""
-        self._system = system
+        self._system, self._rtol = system, rtol
         self._x = system.vectors[0].duplicate()
         self.model.update()
 
@@ -121,13 +121,17 @@ class _Snapshots:
     def add(self, index: int) -> bool:
         """Solve at one of the parameters; whether that made the basis grow."""
         size, one = len(self.basis), slice(index, index + 1)
-        a = self.model.solve(self.mus[one], self.theta[one], self.phi[one])[0]
-        point = Point(self.mus[index], self.theta[index], self.phi[index], a)
-        self._solver.learn(point, self._x, multigrid=size == 0)
+        fit = self.model.fit(self.theta[one], self.phi[one], self._rtol)
+        (a,), (estimate,) = self._system._comm.agree(fit)
+        doubted = estimate.plain <= self._rtol < estimate.weighted
+        with self._x as local:
+            self.model.block.combine(a, out=local)
+        point = Point(self.mus[index], self.theta[index], self.phi[index], a, doubted)
+        self._solver.solve(point, self._x, allow_cancellation=True)
+        self.solved[index] = True
+        self.model.update()
         if len(self.basis) == size:
             return False
-        self.model.update()
-        self.chosen.append(index)
         self.coordinates = np.pad(self.coordinates, (0, 1))
         self.coordinates[:, -1] = self.model.block.dots(self._x.array_r)
         return True
@@ -139,12 +143,16 @@ class _Snapshots:
 
 def _worst(s: _Snapshots, indicator: str, rtol: float) -> tuple[int, float]:
     """The parameter to add next, and its residual; below ``rtol`` only if all of them are."""
-    a = s.model.solve(s.mus, s.theta, s.phi)
-    residuals: Array = s.model.residuals(s.theta, s.phi, a)[0]
-    if indicator == "l1":
+    a, estimates = s.model.fit(s.theta, s.phi, rtol)
+    plain, rounding, weighted = np.array(estimates).T
+    # Where the units blur the plain residual, the weighted one must speak for it.
+    plain[(rounding > rtol) & (weighted <= rtol)] = 0
+    # The weighted bound is cautious, and a full-size solve has had the last word.
+    residuals = np.where((weighted <= rtol) | s.solved, plain, np.maximum(plain, weighted))
+    if indicator == "l1" and a.size:
         # On the orthonormal basis, as the paper prints it, one parameter would win every time.
         lengths = np.abs(solve_triangular(s.coordinates, a.T)).sum(axis=0)
-        lengths[s.chosen] = -1
+        lengths[s.solved] = -1
         lengths[residuals <= rtol] = -1
         if lengths.max() >= 0:
             return int(lengths.argmax()), float(residuals.max())

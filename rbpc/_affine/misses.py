@@ -1,37 +1,33 @@
-"""Full-size solves of an affine system: the paper's RBCG and RBI, from the Galerkin solution."""
+"""The solves of an affine system that the basis cannot serve: form A(μ), iterate, and learn."""
 
+import math
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rbpc._affine.errors import ConvergenceError
+from rbpc._affine.accuracy import SLACK, Accuracy, rounding_of_sums
+from rbpc._affine.errors import CancellationError
+from rbpc._affine.fields import Fields, FoundFields, NamedFields
 from rbpc._affine.reduced import ReducedModel
-from rbpc._affine.system import AffineSystem
+from rbpc._affine.refinement import Refinement
+from rbpc._affine.system import AffineSystem, Point
 from rbpc._basis.basis import Basis, Step
-from rbpc._engine.driver import Driver, Outcome
+from rbpc._engine.driver import Driver
 from rbpc._petsc import Array, PETSc, destroy
-from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
-from rbpc._petsc.system import NOT_SYMMETRIC, System
+from rbpc._petsc.system import System
 
 MAX_ITERATIONS = 10_000
 
-
-@dataclass(frozen=True)
-class Point:
-    """A parameter, its coefficients, and those of its Galerkin solution."""
-
-    mu: Array
-    theta: Array
-    phi: Array
-    a: Array
+# The fields are found again once the terms' proportions have changed by this factor.
+_NEW_PROPORTIONS = 1e4
 
 
-class IterativeSolver:
-    """Forms A(μ) and iterates. Its methods are collective.
+class Misses:
+    """Solves at full size, from the reduced solution. Its methods are collective.
 
     It reads ``-pc_rb_cycle``, ``-pc_rb_adaptive_gamma`` and ``-pc_rb_smoother_*`` after
     ``prefix``, with ``options`` as their defaults.
@@ -43,6 +39,8 @@ class IterativeSolver:
         basis: Basis,
         rtol: float,
         *,
+        learn: bool,
+        max_size: int,
         method: str = "rbcg",
         max_iterations: int = MAX_ITERATIONS,
         options: Mapping[str, Any] | None = None,
@@ -56,61 +54,96 @@ class IterativeSolver:
             raise ValueError(f"method must be 'rbcg' or 'rbi'; got {method!r}")
         if not 0 < rtol < 1:
             raise ValueError(f"rtol must lie between 0 and 1; got {rtol!r}")
+        max_size, limit = (
+            require_count("max_size", max_size),
+            require_count("max_iterations", max_iterations),
+        )
         self.basis, self.model = ReducedModel.of(system, basis)
-        self._system, self._rtol, self._method = system, rtol, method
-        self._max_iterations = require_count("max_iterations", max_iterations)
+        self._system, self._rtol, self._learns = system, rtol, learn
         self._A: PETSc.Mat | None = None
-        self._versions: list[object] = []
+        self._revision = -1
+        self._fields: tuple[Fields, Array] | None = None
         with defaults(prefix, _checked(options or {})):
-            self.options = Options().updated(prefix)
+            self.options = replace(Options().updated(prefix), learn=False, max_size=max_size)
             self._driver = Driver(
                 system._comm,
                 self.basis,
-                replace(self.options, learn=False),
+                self.options,
                 prefix,
                 method=method,
+                pc=system._smoother,
                 lasting=True,
             )
+        self._refinement = Refinement(system._comm, self._driver, rtol, limit)
 
-    def solve(self, point: Point, x: PETSc.Vec) -> tuple[int, float]:
-        """Fill x with the solution; return the iterations and the true relative residual."""
-        outcome = self._solve(point, x, tight=False)
-        return outcome.iterations, outcome.last
+    def solve(
+        self, point: Point, x: PETSc.Vec, allow_cancellation: bool = False
+    ) -> tuple[int, float]:
+        """Improve the reduced solution in x; the iterations and the true relative residual.
 
-    def learn(self, point: Point, x: PETSc.Vec, multigrid: bool = False) -> tuple[int, float]:
-        """Like `solve` but tighter, and add the solution to the basis."""
-        outcome = self._solve(point, x, tight=True)
-        assert self._A is not None
-        step = Step(point.mu, outcome.first, outcome.iterations)
-        self.basis._add(x.array_r, self._A.getNullSpace(), step)
-        return outcome.iterations, outcome.last
+        An error leaves the basis as it was.
+        """
+        A, b = self._assemble(point), self._system._consistent_rhs(point.phi)
+        guess, fields = x.array_r.copy(), self._fields_of(A, point.theta)
+        with closing(System(self._system._comm, A, A, b)) as system:
+            system.keep(b)
+            attempt = self._refinement.improve(
+                system, x, fields, tight=self._learns, hopeful=point.doubted
+            )
+            assert attempt.accuracy is not None
+            if not (attempt.met or math.isfinite(A.norm())):
+                self._driver.destroy()
+                raise ValueError(f"the matrix holds NaN or infinity at mu = {point.mu}")
+            if not (allow_cancellation and attempt.met):
+                self._refuse_cancellation(point, attempt.accuracy)
+            self._refinement.require(attempt, point.mu)
+
+        if not attempt.iterations:
+            self.hit(point.a)
+        elif self._learns and self._driver.learn(x.array_r - guess, point.a, A.getNullSpace()):
+            self.basis._record(Step(point.mu, attempt.first, attempt.iterations))
+        self.model.reweigh(point, x.array_r, attempt.accuracy)
+        return attempt.iterations, attempt.residual
+
+    def hit(self, a: Array) -> None:
+        """Note that W·a was a solution, so that a compression keeps it."""
+        if self._learns and len(a) == len(self.model.block):
+            self._driver.hit(a)
 
     def destroy(self) -> None:
         """Free the matrix and the smoother."""
         self._driver.destroy()
         destroy(self._A)
-
-    def _solve(self, point: Point, x: PETSc.Vec, tight: bool) -> Outcome:
-        A, b = self._assemble(point), self._system._rhs(point.phi)
-        with x as local:
-            self.model.block.combine(point.a, out=local)
-        outcome = self._driver.improve(A, b, x, self._rtol, self._max_iterations, tight=tight)
-        destroy(b)
-        if not outcome.last <= self._rtol:
-            self._driver.destroy()
-            raise ConvergenceError(
-                f"at mu = {point.mu} the true relative residual is {outcome.last:.2e}, above "
-                f"rtol = {self._rtol:.2e}, after {outcome.iterations} iterations: "
-                + _diagnosis(A, outcome.reason)
-            )
-        return outcome
+        self._A = None
 
     def _assemble(self, point: Point) -> PETSc.Mat:
-        if self._system._comm.any(self._versions != self._system._versions()):
+        if self._revision != self._system._revision:
             destroy(self._A)
-            self._A, self._versions = None, self._system._versions()
+            self._A, self._fields, self._revision = None, None, self._system._revision
         self._A = self._system._matrix(point.theta, self._A)
         return self._A
+
+    def _fields_of(self, A: PETSc.Mat, theta: Array) -> Fields:
+        comm, labels = self._system._comm, self._system._fields
+        if self._fields is None or (labels is None and comm.any(_unlike(theta, self._fields[1]))):
+            self._fields = (
+                FoundFields(comm, A) if labels is None else NamedFields(comm, labels),
+                theta,
+            )
+        return self._fields[0]
+
+    def _refuse_cancellation(self, point: Point, accuracy: Accuracy) -> None:
+        system = self._system
+        matrices = list(zip(point.theta, system.matrices, strict=True))
+        vectors = list(zip(point.phi, system.vectors, strict=True))
+        rounding = rounding_of_sums(system._comm, accuracy, matrices, vectors)
+        if rounding > max(SLACK * self._rtol, 100 * accuracy.weighted.rounding):
+            self._driver.destroy()
+            raise CancellationError(
+                f"at mu = {point.mu} the terms cancel, and rounding in their sum alone gives a "
+                f"relative residual of {rounding:.1e}, above rtol = {self._rtol:.1e}. Split the "
+                f"system into terms that do not; theta is {point.theta} and phi is {point.phi}."
+            )
 
 
 def require_count(name: str, value: int) -> int:
@@ -118,6 +151,11 @@ def require_count(name: str, value: int) -> int:
     if not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}")
     return int(value)
+
+
+def _unlike(theta: Array, other: Array) -> bool:
+    products = abs(np.outer(theta, other))
+    return bool((products > _NEW_PROPORTIONS * products.T).any())
 
 
 def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -129,14 +167,3 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
                 f"unknown option {name!r}; use {', '.join(known)} or {SMOOTHER_PREFIX}*"
             )
     return options
-
-
-def _diagnosis(A: PETSc.Mat, reason: str) -> str:
-    with closing(System(Comm(A.comm), A, A, A.createVecLeft())) as system:
-        if not system.is_hermitian(A.mult):
-            return NOT_SYMMETRIC
-    if reason.startswith("CONVERGED"):
-        return "rounding errors allow no less. Raise rtol, or scale the rows more evenly."
-    if reason in ("DIVERGED_ITS", "DIVERGED_MAX_IT"):
-        return "raise max_iterations, or take a stronger smoother (pc_rb_smoother_pc_type gamg)."
-    return f"PETSc reports {reason}. Is A(mu) positive definite?"

@@ -9,15 +9,20 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbpc._affine.misses import MAX_ITERATIONS, IterativeSolver, Point, require_count
-from rbpc._affine.system import AffineSystem
+from rbpc._affine.certificate import Estimate
+from rbpc._affine.misses import MAX_ITERATIONS, Misses
+from rbpc._affine.system import AffineSystem, Point
 from rbpc._basis.basis import Basis
 from rbpc._petsc import Array, PETSc, destroy
 
 _CERTIFIED = PETSc.Log.Event("RBCertified")
 _BATCH = 16
 
-_Judgement = tuple[Literal["passes", "fails", "unsure"], float]
+# A folded residual is off by a few per cent.
+_FOLDING_ERROR = 0.15
+
+_Verdict = Literal["passes", "unsure", "doubted", "fails"]
+"""Unsure: only the plain residual is left to check. Doubted: the weighted one is, too."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Result:
 
     x: PETSc.Vec
     iterations: int
-    """Full-size iterations: 0 where the Galerkin solution met the tolerance."""
+    """Full-size iterations: 0 where the reduced solution met the tolerance."""
     residual: float
     """The true relative residual ‖f − A·x‖ / ‖f‖."""
 
@@ -34,18 +39,20 @@ class Result:
 class Solver:
     """Solves A(μ)x = f(μ) to a true relative residual of ``rtol``, or raises `ConvergenceError`.
 
-    Where the Galerkin solution on the basis meets the tolerance, it is returned and no matrix is
-    touched. Otherwise A(μ) is formed and the solve is finished by ``method``. Construction and
-    every method are collective.
+    Where the reduced solution on the basis meets the tolerance, it is returned and no matrix is
+    touched. Otherwise A(μ) is formed and the solve is finished by ``method``. The residual must
+    also be small in a norm that does not depend on units. Construction and every method are
+    collective.
 
     Args:
         system: The problem.
         basis: From `greedy`, `from_samples` or `Basis.load`. Without one, the solver learns.
         rtol: The tolerance.
-        method: ``"rbcg"``, or the stationary iteration ``"rbi"``.
+        method: ``"rbcg"``, which is CG where the matrix allows it and else GMRES, or
+            the stationary iteration ``"rbi"``.
         learn: Whether to add the solutions that needed iterations to the basis, in place.
             By default, only if no basis was given.
-        max_size: Learning ends at this many vectors.
+        max_size: A learning basis that has this many vectors is compressed, to make room.
         max_iterations: The limit for one solve.
         options: Defaults for the PETSc options ``pc_rb_smoother_*``, ``pc_rb_cycle``,
             ``pc_rb_adaptive_gamma`` and ``pc_rb_monitor``, as a dictionary.
@@ -65,18 +72,19 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         options_prefix: str = "",
     ) -> None:
-        self._learn = basis is None if learn is None else learn
-        self._max_size = require_count("max_size", max_size)
-        self._iterative = IterativeSolver(
+        self._misses = Misses(
             system,
             Basis() if basis is None else basis,
             rtol,
+            learn=basis is None if learn is None else learn,
+            max_size=max_size,
             method=method,
             max_iterations=max_iterations,
             options=options,
             prefix=options_prefix,
         )
-        self._system, self._model, self._rtol = system, self._iterative.model, rtol
+        self._system, self._model, self._rtol = system, self._misses.model, rtol
+        self._null_space = system._null_space()
 
     def __repr__(self) -> str:
         return f"<Solver of {self._system} to rtol = {self._rtol:g} on N = {len(self.basis)}>"
@@ -84,13 +92,27 @@ class Solver:
     @property
     def basis(self) -> Basis:
         """The basis in use, with whatever has been learned."""
-        return self._iterative.basis
+        return self._misses.basis
 
     def solve(self, mu: ArrayLike, out: PETSc.Vec | None = None) -> Result:
-        """The solution at ``mu``, in a new Vec or in ``out``."""
+        """The solution at ``mu``, in a new Vec or in ``out``, which an error leaves as it was."""
+        mus, theta, phi = self._system._evaluate([mu], out)
+        with _CERTIFIED:
+            a, [(verdict, residual)] = self._certify(theta, phi)
+            x = self._combine(a[0], out if verdict == "passes" else None)
+        if verdict == "passes":
+            self._misses.hit(a[0])
+            return self._result(x, 0, residual)
+        point = Point(mus[0], theta[0], phi[0], a[0], verdict == "doubted")
+        try:
+            iterations, residual = self._finish(point, x, verdict)
+        except BaseException:
+            destroy(x)
+            raise
         if out is not None:
-            self._system._check_output(out)
-        return self._solve(*self._system._evaluate([mu]), out)
+            x.copy(out)
+            destroy(x)
+        return self._result(x if out is None else out, iterations, residual)
 
     def solve_many(self, mus: Iterable[ArrayLike]) -> list[Result]:
         """The solutions at all of ``mus``, the certified ones by matrix-matrix products."""
@@ -107,61 +129,66 @@ class Solver:
 
     def _close(self) -> None:
         """Free the matrix and the smoother now."""
-        self._iterative.destroy()
-
-    def _solve(self, mus: Array, theta: Array, phi: Array, out: PETSc.Vec | None) -> Result:
-        """The solution for arrays of one row."""
-        block = self._model.block
-        with _CERTIFIED:
-            a, [(verdict, residual)] = self._certify(mus, theta, phi)
-            if out is None:
-                block.comm.collect_garbage()
-                x = block.as_vec(block.combine(a[0]))
-            else:
-                with (x := out) as local:
-                    block.combine(a[0], out=local)
-        if verdict == "passes":
-            return self._result(x, 0, residual)
-        point = Point(mus[0], theta[0], phi[0], a[0])
-        if verdict == "unsure" and (residual := self._true_residual(point, x)) <= self._rtol:
-            return self._result(x, 0, residual)
-        learn = self._learn and len(block) < self._max_size
-        finish = self._iterative.learn if learn else self._iterative.solve
-        return self._result(x, *finish(point, x))
+        self._misses.destroy()
 
     def _solve_batch(self, mus: Array, theta: Array, phi: Array) -> Iterator[Result]:
         block = self._model.block
         with _CERTIFIED:
             block.comm.collect_garbage()
-            a, judgements = self._certify(mus, theta, phi)
-            solutions = iter(block.combine(a[[verdict == "passes" for verdict, _ in judgements]]))
+            a, judgements = self._certify(theta, phi)
+            likely = [verdict in ("passes", "unsure") for verdict, _ in judgements]
+            solutions = iter(block.combine(a[likely]))
         for m, (verdict, residual) in enumerate(judgements):
-            if verdict == "passes":
-                yield self._result(block.as_vec(next(solutions)), 0, residual)
+            x = block.as_vec(next(solutions)) if likely[m] else None
+            if verdict == "unsure":
+                residual = self._true_residual(theta[m], phi[m], x)
+            if likely[m] and residual <= self._rtol:
+                self._misses.hit(a[m])
+                yield self._result(x, 0, residual)
             else:
-                yield self._solve(mus[m : m + 1], theta[m : m + 1], phi[m : m + 1], None)
+                # From the start, since the basis may have grown within the batch.
+                yield self.solve(mus[m])
 
-    def _certify(self, mus: Array, theta: Array, phi: Array) -> tuple[Array, list[_Judgement]]:
-        """The Galerkin coefficients, and what the reduced residual says of each solution."""
-        model = self._model
-        model.update()
-        a = model.solve(mus, theta, phi)
-        if not model.exact:
-            return a, [("unsure", math.nan)] * len(a)
-        norms, roundings = model.residuals(theta, phi, a)
-        return a, model.block.comm.agree([*map(self._judge, norms.tolist(), roundings.tolist())])
+    def _certify(self, theta: Array, phi: Array) -> tuple[Array, list[tuple[_Verdict, float]]]:
+        """The reduced solutions, and what the small matrices say of each."""
+        self._model.update()
+        a, estimates = self._model.fit(theta, phi, self._rtol)
+        return self._model.block.comm.agree((a, [*map(self._judge, estimates)]))
 
-    def _judge(self, norm: float, rounding: float) -> _Judgement:
+    def _judge(self, estimate: Estimate) -> tuple[_Verdict, float]:
+        (norm, rounding, weighted), rtol, exact = estimate, self._rtol, self._model.exact
+        if not norm * (1 if exact else 1 - _FOLDING_ERROR) - 4 * rounding <= rtol:
+            return "fails", norm
+        if not weighted <= rtol:
+            return "doubted", norm
         # A real product would show the rounding errors too, and must decide where they matter.
-        if rounding <= self._rtol / 100 and norm + 4 * rounding <= self._rtol:
+        if exact and rounding <= rtol / 100 and norm + 4 * rounding <= rtol:
             return "passes", math.hypot(norm, rounding / 2)
-        return "fails" if norm - 4 * rounding > self._rtol else "unsure", norm
+        return "unsure", norm
 
-    def _true_residual(self, point: Point, x: PETSc.Vec) -> float:
+    def _combine(self, a: Array, out: PETSc.Vec | None) -> PETSc.Vec:
+        block = self._model.block
+        if out is None:
+            block.comm.collect_garbage()
+            return block.as_vec(block.combine(a))
+        with out as local:
+            block.combine(a, out=local)
+        return out
+
+    def _finish(self, point: Point, x: PETSc.Vec, verdict: _Verdict) -> tuple[int, float]:
+        """Check x at full size, and improve it if need be; the iterations and the residual."""
+        if verdict == "unsure":
+            residual = self._true_residual(point.theta, point.phi, x)
+            if residual <= self._rtol:
+                self._misses.hit(point.a)
+                return 0, residual
+        return self._misses.solve(point, x)
+
+    def _true_residual(self, theta: Array, phi: Array, x: PETSc.Vec) -> float:
         """By one product with each term, which is cheaper than forming A(μ)."""
-        r = self._system._rhs(point.phi)
+        r = self._system._consistent_rhs(phi)
         image, scale = r.duplicate(), r.norm() or 1.0
-        for weight, A in zip(point.theta, self._system.matrices, strict=True):
+        for weight, A in zip(theta, self._system.matrices, strict=True):
             A.mult(x, image)
             r.axpy(-weight, image)
         norm = r.norm()
@@ -169,7 +196,9 @@ class Solver:
         return norm / scale
 
     def _result(self, x: PETSc.Vec, iterations: int, residual: float) -> Result:
-        if self._iterative.options.monitor:
+        if self._null_space:
+            self._null_space.remove(x)
+        if self._misses.options.monitor:
             self._system._comm.print(
                 f"  rbpc: N = {len(self.basis)}, {iterations} iterations, residual {residual:.2e}"
             )

@@ -1,27 +1,48 @@
 """Systems that depend affinely on functions of the parameter."""
 
-import math
+import cmath
+import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rbpc._petsc import Array, PETSc, destroy, has_entries, require_doubles
+from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy, has_entries, require_doubles
 from rbpc._petsc.comm import Comm
 
 Coefficients = Callable[[Array], ArrayLike]
 _Structure = PETSc.Mat.Structure
 
 
+@dataclass(frozen=True)
+class Point:
+    """A parameter, its coefficients, and what the reduced model made of it."""
+
+    mu: Array
+    theta: Array
+    phi: Array
+    a: Array
+    """The coefficients of the reduced solution."""
+    doubted: bool = False
+    """Whether only the weighted residual kept it from passing."""
+
+
 class AffineSystem:
-    """A(μ) = Σ θ_q(μ)·A_q and f(μ) = Σ φ_r(μ)·f_r, with A(μ) symmetric positive definite.
+    """A(μ) = Σ θ_q(μ)·A_q and f(μ) = Σ φ_r(μ)·f_r, for any nonsingular A(μ).
 
     Args:
         matrices: The assembled Mats A_q. Their sparsity patterns may differ.
         theta: Maps μ, a 1-D array, to one number for each matrix.
         vectors: The Vecs f_r.
         phi: Maps μ to one number for each vector.
+
+    μ is real. With a complex PETSc, the terms and their coefficients may be complex.
+
+    If every A(μ) is singular in the same way, set the null space on each of the matrices, and the
+    solutions will be orthogonal to it. If they have a transposed null space too, the part of f(μ)
+    along that is removed, as by a KSP.
 
     The terms are not copied. Change them only through PETSc, which includes ``vec.array``: after
     a write through an array that you have kept, call the term's ``stateIncrease``.
@@ -44,6 +65,11 @@ class AffineSystem:
         self._sizes: tuple[int, int] = self.matrices[0].getSizes()[0]
         self._fields: NDArray[np.int_] | None = None
         """For each of this rank's unknowns, a number that those of one unit share, if known."""
+        self._smoother: PETSc.PC | None = None
+        """A smoother for A(μ) that its owner keeps up to date, in place of that of the options."""
+        self._revision = 0
+        """Counts, alike on all ranks, the changes to the terms that `_evaluate` has seen."""
+        self._seen: list[object] = []
         self._counts: list[object] = []
         self._union: tuple[PETSc.Mat, list[int]]
         with self._comm.together():
@@ -63,20 +89,38 @@ class AffineSystem:
         _, _, phi = self._evaluate([mu])
         return self._rhs(phi[0], out)
 
-    def _evaluate(self, mus: Any) -> tuple[Array, Array, Array]:
-        """The parameters, θ and φ, checked, with one row for each of the parameters."""
-        with self._comm.together():
+    def _evaluate(self, mus: Any, out: PETSc.Vec | None = None) -> tuple[Array, Array, Array]:
+        """The parameters, θ and φ, checked, with one row for each of the parameters.
+
+        Its one reduction also checks ``out``, and brings `_revision` up to date.
+        """
+        comm, versions = self._comm, self._versions()
+        try:
+            if out is not None:
+                self._check_output(out)
             points = [_parameter(mu) for mu in mus]
             if len({len(mu) for mu in points}) > 1:
                 raise ValueError("the parameters differ in length")
             theta = _coefficients("theta", self.theta, points, len(self.matrices))
             phi = _coefficients("phi", self.phi, points, len(self.vectors))
+        except Exception:
+            comm.max([True, False, 0, 0])
+            with comm.together():
+                raise
         stacked = np.array(points)
-        if self._comm.differs(stacked):
+        checksum = zlib.crc32(stacked.tobytes())
+        notes = comm.max([False, versions != self._seen, checksum, -checksum]).tolist()
+        failed, changed, highest, lowest = notes
+        if failed:
+            with comm.together():
+                pass
+        if highest != -lowest:
             raise ValueError(
                 f"the ranks were given different parameters, here mu = {stacked.squeeze()}; "
                 "seed the random generator that draws them"
             )
+        if changed:
+            self._seen, self._revision = versions, self._revision + 1
         return stacked, theta, phi
 
     def _matrix(self, theta: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
@@ -100,18 +144,24 @@ class AffineSystem:
             self._comm.collect_garbage()
             out = self.vectors[0].duplicate()
         else:
-            self._check_output(out)
+            with self._comm.together():
+                self._check_output(out)
         out.zeroEntries()
         out.maxpy(phi, self.vectors)
         return out
 
+    def _consistent_rhs(self, phi: Array) -> PETSc.Vec:
+        b = self._rhs(phi)
+        if null_space := self._null_space(transposed=True):
+            null_space.remove(b)
+        return b
+
     def _check_output(self, out: PETSc.Vec) -> None:
-        with self._comm.together():
-            if not isinstance(out, PETSc.Vec):
-                raise TypeError(f"out must be a PETSc Vec, not a {type(out).__name__}")
-            self._check_layout("out", out.getSizes())
-            if any(out.handle == term.handle for term in self.vectors):
-                raise ValueError("out is one of the system's own terms, which would be lost")
+        if not isinstance(out, PETSc.Vec):
+            raise TypeError(f"out must be a PETSc Vec, not a {type(out).__name__}")
+        self._check_layout("out", out.getSizes())
+        if out in self.vectors:
+            raise ValueError("out is one of the system's own terms, which would be lost")
 
     def _versions(self) -> list[object]:
         """Changes when a term is changed in place. Not collective."""
@@ -146,9 +196,26 @@ class AffineSystem:
         for term in self.matrices:
             if term.getNearNullSpace():
                 A.setNearNullSpace(term.getNearNullSpace())
+        if null_space := self._null_space():
+            A.setNullSpace(null_space)
+        if null_space := self._null_space(transposed=True):
+            A.setTransposeNullSpace(null_space)
+
+    def _null_space(self, transposed: bool = False) -> PETSc.NullSpace | None:
+        spaces = [
+            A.getTransposeNullSpace() if transposed else A.getNullSpace() for A in self.matrices
+        ]
         # The sum is singular only if every term is.
-        if all(term.getNullSpace() for term in self.matrices):
-            A.setNullSpace(self.matrices[0].getNullSpace())
+        return spaces[0] if all(spaces) else None
+
+    def _loads(self) -> list[Array]:
+        """This rank's part of each f_r, less what no solution can match."""
+        if not self._null_space(transposed=True):
+            return [f.array_r for f in self.vectors]
+        loads = [self._consistent_rhs(phi) for phi in np.eye(len(self.vectors))]
+        copies = [f.array_r.copy() for f in loads]
+        destroy(*loads)
+        return copies
 
     def _check_terms(self) -> None:
         for name, function in (("theta", self.theta), ("phi", self.phi)):
@@ -188,10 +255,12 @@ def _terms(name: str, terms: Sequence[PETSc.Object], kind: type) -> tuple[PETSc.
 
 
 def _parameter(mu: ArrayLike) -> Array:
-    point = np.array(mu, dtype=np.float64, ndmin=1)
+    point = np.array(mu, ndmin=1)
+    if point.dtype.kind == "c" and point.imag.any():
+        raise ValueError(f"mu must be real; give the two parts of {point} as two parameters")
     if point.ndim != 1:
         raise ValueError(f"mu must be a 1-D array; got one of shape {point.shape}")
-    return point
+    return point.real.astype(np.float64, copy=False)
 
 
 def _coefficients(name: str, function: Coefficients, points: list[Array], count: int) -> Array:
@@ -203,12 +272,15 @@ def _coefficients(name: str, function: Coefficients, points: list[Array], count:
                 f"{name} must return {count} coefficients, one for each term, but at mu = {mu} "
                 f"it returned {row}"
             )
-        if row.dtype.kind == "c":
-            raise ValueError(f"{name} is complex at mu = {mu}: {row}")
+        if row.dtype.kind == "c" and not COMPLEX:
+            raise ValueError(
+                f"{name} is complex at mu = {mu}: {row}; that needs a PETSc configured with "
+                "--with-scalar-type=complex"
+            )
         rows.append(row.tolist())
-        if not all(map(math.isfinite, rows[-1])):
+        if not all(map(cmath.isfinite, rows[-1])):
             raise ValueError(f"{name} is not finite (NaN or infinity) at mu = {mu}: {row}")
-    return np.array(rows, dtype=np.float64, ndmin=2)
+    return np.array(rows, dtype=Scalar, ndmin=2)
 
 
 def _entries(A: PETSc.Mat) -> tuple[str, int, tuple[int, int], float]:

@@ -52,7 +52,7 @@ class Basis:
                 self._block = Block(Comm(vector.comm), vector.getSizes())
             if not self._block.fits(self._block.comm, vector.getSizes()):
                 raise ValueError(f"vector {index} differs from vector 0 in length or layout")
-            if not np.isfinite(self._add(vector.array_r)).all():
+            if not np.isfinite(self._block.extend(vector.array_r, NOVELTY)).all():
                 raise ValueError(f"vector {index} holds NaN or infinity")
 
     def __len__(self) -> int:
@@ -132,17 +132,9 @@ class Basis:
         moved = block.redistributed(sizes)
         return self._from_block(moved, self.samples), moved
 
-    def _add(
-        self, snapshot: Array, null_space: PETSc.NullSpace | None = None, step: Step | None = None
-    ) -> Array:
-        """Extend the basis by this rank's part of a snapshot; its coefficients. Collective."""
-        assert self._block is not None
-        self._block.orthonormalise()
-        size = len(self)
-        coefficients = self._block.extend(snapshot, NOVELTY, null_space)
-        if step is not None and len(self) > size:
-            # A basis from a problem with other parameters keeps its vectors, but not its samples.
-            known = list(self.samples) if self.samples.shape[1] == len(step.mu) else []
-            self.samples = np.array([*known, step.mu])
-            self.history += (step,)
-        return coefficients
+    def _record(self, step: Step) -> None:
+        """Note how the newest vector was found."""
+        # A basis from a problem with other parameters keeps its vectors, but not its samples.
+        known = list(self.samples) if self.samples.shape[1] == len(step.mu) else []
+        self.samples = np.array([*known, step.mu])
+        self.history += (step,)

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from rbpc._basis.block import Block
-from rbpc._petsc import Array, Scalar
+from rbpc._petsc import COMPLEX, Array, Scalar
 from rbpc._petsc.comm import Comm
 
 # A version is a type of scalar, so that real files open in every release.
@@ -56,7 +56,7 @@ def save(path: str | PathLike[str], block: Block, samples: Array, sync: bool = T
     With ``sync``, it is on the disk on return.
     """
     comm = block.comm
-    version = 2 if comm.any(np.iscomplexobj(block.rows) and block.rows.imag.any()) else 1
+    version = 2 if comm.any(COMPLEX and bool(block.rows.imag.any())) else 1
     layout = _Layout(version, block.sizes[1], len(block), samples.shape[0], samples.shape[1])
     offset = sum(comm.gather(block.sizes[0])[: comm.rank])
     # Beside the real file: a rename cannot cross file systems, and would replace a link.

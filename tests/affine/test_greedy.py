@@ -97,7 +97,6 @@ def test_samples_of_a_coarse_mesh_serve_a_fine_one(case1):
         ({"training": np.empty((0, 1))}, "training set is empty"),
         ({"training": [[0.1], [np.nan]]}, "not finite"),
         ({"training": [[0.1], [0.1, 0.2]]}, "differ in length"),
-        ({"training": [[0.5], [-30.0]]}, r"not positive definite at mu = \[-30"),
         ({"indicator": "l2"}, "indicator must be"),
         ({"max_size": 0}, "max_size must be"),
         ({"rtol": 0}, "rtol must"),

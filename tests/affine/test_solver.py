@@ -79,7 +79,7 @@ def test_a_learned_solve_touches_no_matrix_and_reports_the_true_residual(case1):
     with counting("MatMult") as products, counting("MatAXPY") as sums:
         results = [solver.solve(mu) for mu in uniform(10)]
     assert products == sums == [0]
-    assert Comm.reductions - before <= 10 * 6
+    assert Comm.reductions - before <= 10 * 3
     for mu, result in zip(uniform(10), results, strict=True):
         assert result.iterations == 0
         check(case1, mu, result)
@@ -203,13 +203,43 @@ def test_failures_raise_and_leave_the_solver_whole(case1):
         rbpc.Solver(case1, rtol=1e-18).solve([0.5])
     with pytest.raises(rbpc.ConvergenceError, match=r"mu = \[0.5\].*raise max_iterations"):
         rbpc.Solver(case1, max_iterations=2).solve([0.5])
-    solver = rbpc.Solver(case1)
-    with pytest.raises((ValueError, rbpc.ConvergenceError), match=r"mu = \[-30"):
-        solver.solve([-30.0])
-    check(case1, [0.5], solver.solve([0.5]))
-    with pytest.raises(ValueError, match=r"not positive definite at mu = \[-30"):
-        solver.solve([-30.0])
-    check(case1, [0.6], solver.solve([0.6]))
+    solver, out = (
+        rbpc.Solver(case1, rbpc.from_samples(case1, [[0.0]]), learn=True, max_iterations=2),
+        case1.rhs([0]),
+    )
+    with pytest.raises(rbpc.ConvergenceError):
+        solver.solve([0.5], out)
+    assert (len(solver.basis), len(solver.basis.samples)) == (1, 1)
+    assert out.equal(case1.rhs([0]))
+    check(case1, [0.0], solver.solve([0.0], out))
+
+
+@parallel
+@pytest.mark.parametrize("solves_before", [0, 2])
+def test_a_matrix_that_holds_nan(solves_before):
+    system = chains()
+    solver = rbpc.Solver(system)
+    solver.solve_many(0.5 + uniform(solves_before))
+    system.matrices[1].setValue(39, 39, np.nan)
+    system.matrices[1].assemble()
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        solver.solve([1.0])
+    system.matrices[1].setValue(39, 39, 2.0)
+    system.matrices[1].assemble()
+    check(system, [1.0], solver.solve([1.0]))
+
+
+@parallel
+def test_a_full_basis_makes_room_for_where_the_sweep_is_now():
+    system = rbpc.gallery.case1(6)
+    solver = rbpc.Solver(system, max_size=8)
+    solver.solve_many(np.geomspace(1, 1e4, 12))
+    assert len(solver.basis) <= 8
+    mus = uniform(40) / 4
+    for mu, result in zip(mus, results := solver.solve_many(mus), strict=True):
+        check(system, mu, result)
+    assert len(solver.basis) <= 8
+    assert not any(result.iterations for result in results[-10:])
 
 
 @parallel

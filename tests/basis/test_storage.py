@@ -142,6 +142,12 @@ def test_a_damaged_file_is_refused_on_every_rank(path, damage):
         Basis.load(path)
 
 
+@pytest.mark.parallel([1, 2, 3])
+def test_a_complex_file_is_refused_by_a_real_build():
+    with pytest.raises(ValueError, match=r"basis-v2\.rb: its vectors are complex"):
+        Basis.load(VERSION_1.with_name("basis-v2.rb"))
+
+
 def test_every_flipped_bit_is_noticed(path):
     original = VERSION_1.read_bytes()
     for bit in range(8 * len(original)):

@@ -1,0 +1,124 @@
+"""How accurate a solution is, whatever the units of its rows and unknowns.
+
+‖b − A·x‖ / ‖b‖ sees only the heaviest rows. So the residual is measured once more, with each row
+divided by the size of its own products a_ij·x_j. That ratio has no unit.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbpc._affine.fields import Fields
+from rbpc._petsc import EPS, Array, PETSc, Scalar, destroy, square
+from rbpc._petsc.comm import Comm
+from rbpc._petsc.system import System
+
+SLACK = 10.0
+"""The weighted residual may be this many tolerances, so that it binds only where units differ."""
+NOISE = 16.0
+"""No solver is asked for a residual below this many times the estimate of its rounding error."""
+
+_NEGLIGIBLE = 1e-200
+
+
+@dataclass(frozen=True)
+class Norm:
+    """A relative residual, and the rounding error in it."""
+
+    value: float
+    rounding: float
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The residual of one solution, in the given units and in its own."""
+
+    plain: Norm
+    weighted: Norm
+    weights: Array
+    """For this rank's rows. They give b a norm of 1, and are 0 where an equation reads 0 = 0."""
+    probe: Array
+    """Of the size of the solution, with random signs: no sum of products with it cancels."""
+
+    def meets(self, rtol: float) -> bool:
+        """Whether both residuals are within their limits."""
+        return self.plain.value <= self.plain_limit(rtol) and self.shortfall(rtol) <= 1
+
+    def shortfall(self, rtol: float) -> float:
+        """By what factor the weighted residual is too large."""
+        return self.weighted.value / max(SLACK * rtol, NOISE * self.weighted.rounding)
+
+    def plain_limit(self, rtol: float) -> float:
+        """``rtol``, unless the units alone put it below the plain residual's rounding error."""
+        blurred = self.plain.rounding > 100 * self.weighted.rounding
+        return max(rtol, NOISE * self.plain.rounding) if blurred else rtol
+
+
+def measure(system: System, x: PETSc.Vec, fields: Fields, ahead: bool = False) -> Accuracy:
+    """The accuracy of x, first made exact in rows with only a diagonal entry. Collective.
+
+    With ``ahead``, the weights are for x after a step of Jacobi's method. That gives a size to
+    fields in which x is still nearly zero, but may overrate others.
+    """
+    comm, A, load, pivots = system.comm, system.operator, system.b.array_r, system.diagonal
+    with x as local:
+        fields.settle(load, pivots, local)
+    r, magnitudes = load - product(A, x.array_r), abs(x.array_r)
+    if ahead:
+        magnitudes += abs(np.divide(r, pivots, out=np.zeros_like(r), where=pivots != 0))
+    sizes = fields.sizes(magnitudes)
+    # Not ±1, with which the equal entries of a stencil would often cancel exactly.
+    generator = np.random.default_rng(comm.rank)
+    probe = sizes * generator.uniform(-2, 2, len(sizes))
+    rows, floor = abs(product(A, probe)), abs(pivots) * sizes + abs(load)
+    # One probe is nearly zero in some rows by chance, which matters only without a diagonal.
+    if comm.any(bool((rows > 100 * floor).any())):
+        for random in generator.uniform(-2, 2, (2, len(sizes))):
+            np.maximum(rows, abs(product(A, sizes * random)), out=rows)
+    np.maximum(rows, floor, out=rows)
+
+    weights = np.divide(1, rows, out=np.zeros_like(rows), where=rows > _NEGLIGIBLE)
+    weights /= _load_share(abs(load) * weights, fields)
+    parts = [load, r, rows]
+    squares = [*map(square, parts), *(square(weights * part) for part in parts)]
+    plain, weighted = np.sqrt(comm.sum(squares)).reshape(2, 3).tolist()
+    weights /= weighted[0] or 1.0
+    return Accuracy(_relative(*plain), _relative(*weighted), weights, probe)
+
+
+def rounding_of_sums(
+    comm: Comm,
+    accuracy: Accuracy,
+    matrices: Sequence[tuple[complex, PETSc.Mat]],
+    vectors: Sequence[tuple[complex, PETSc.Vec]],
+) -> float:
+    """The weighted residual that may come of rounding, where A and b are these sums. Collective."""
+    parts = [abs(weight) * abs(product(A, accuracy.probe)) for weight, A in matrices]
+    parts += [abs(weight) * abs(f.array_r) for weight, f in vectors]
+    return EPS * math.sqrt(comm.sum([square(accuracy.weights * sum(parts))])[0])
+
+
+def product(A: PETSc.Mat, local: Array) -> Array:
+    """This rank's part of A·v, from its part of v. Collective."""
+    image, (sizes, _) = np.empty(len(local), Scalar), A.getSizes()
+    v, Av = (PETSc.Vec().createWithArray(part, sizes, comm=A.comm) for part in (local, image))
+    A.mult(v, Av)
+    destroy(v, Av)
+    return image
+
+
+def _load_share(shares: Array, fields: Fields) -> Array:
+    """How large each field's load is beside its products.
+
+    Dividing by it holds each field to a residual relative to its own load. A second-order
+    equation in m unknowns has a share of about 1/m or more. A field with far less is driven
+    by other fields, and gets a middling share.
+    """
+    share, least = fields.largest(shares), 1 / fields.counts
+    return np.where(share > least / 100, np.maximum(share, least), np.sqrt(least))
+
+
+def _relative(load: float, residual: float, products: float) -> Norm:
+    return Norm(residual / (load or 1.0), EPS * products / (load or 1.0))
