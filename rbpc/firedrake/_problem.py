@@ -219,7 +219,8 @@ def _loads(L: Any, space: Any) -> list[tuple[Any, Any]]:
     if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int | float) and L == 0):
         return []
     if not isinstance(L, ufl.Form | fd.Cofunction) or len(L.arguments()) != 1:
-        raise TypeError(f"L must be a linear form, a Cofunction or 0; got {_described(L)}")
+        advice = "; assemble it first" if isinstance(L, ufl.Action | ufl.Interpolate) else ""
+        raise TypeError(f"L must be a linear form, a Cofunction or 0; got {_described(L)}{advice}")
     if L.arguments()[0].function_space() != space:
         raise ValueError("L and a have different test spaces; use one TestFunction in both")
     return [(ufl.as_ufl(1), L)]

@@ -92,10 +92,10 @@ class Lagrangian(Residual):
         problem = self.dirichlet.problem
         total, local = 0.0, self.reaction @ self.boundary()
         for weight, load in self.loads:
-            if isinstance(load, ufl.Form):
-                total += number(weight) * problem.assemble(load)
-            else:
+            if isinstance(load, fd.Cofunction):
                 local += number(weight) * (entries(load) @ self.multiplier)
+            else:
+                total += number(weight) * problem.assemble(load)
         return total + problem.comm.sum([local])[0]
 
     def _through_boundary(self) -> Array | float:

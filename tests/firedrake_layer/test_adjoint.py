@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from checkpoint_schedules import Revolve
 from firedrake import Constant, DirichletBC, Function, assemble, ds, dx, exp, grad, inner
 from firedrake.adjoint import (
     Control,
@@ -223,6 +224,19 @@ def test_a_time_loop_is_differentiated_by_its_kept_matrices(square, assemblies):
     J.derivative()
     assert assemblies == [1]
     assert taylor_test(J, start, field(s.V, s.y)) > 1.9
+
+
+def test_a_time_loop_may_be_checkpointed(square, tape):
+    tape.enable_checkpointing(Revolve(6, 2))
+    s, m, u, old = square, real(square, 1.0), Function(square.V), Function(square.V)
+    a = (s.u * s.v + 0.1 * m * s.laplace) * dx
+    solver = ParametricSolver(a, (old + 1) * s.v * dx, u, s.wall(), parameters=[m])
+    for _ in tape.timestepper(iter(range(6))):
+        solver.solve()
+        old.assign(u)
+    J = ReducedFunctional(assemble(u**2 * dx), Control(m))
+    pause_annotation()
+    assert taylor_test(J, real(s, 1.0), real(s, 1.0)) > 1.9
 
 
 def test_nothing_but_the_solve_is_recorded(square, tape):

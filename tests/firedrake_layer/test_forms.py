@@ -261,6 +261,7 @@ def test_bad_problems(square):
         ({"a": s.u * fd.TestFunction(other) * dx}, ValueError, "spaces differ"),
         ({"L": case.a}, TypeError, "L must be a linear form"),
         ({"L": fd.TestFunction(other) * dx}, ValueError, "different test spaces"),
+        ({"L": fd.action(fd.assemble(case.a), case.u)}, TypeError, "assemble it first"),
         ({"parameters": s.mu}, TypeError, "must be a list"),
         ({"parameters": [0.5]}, TypeError, "parameter 0 must be a Constant"),
         ({"parameters": [case.u]}, TypeError, "in the Real space"),
