@@ -1,11 +1,16 @@
 """Firedrake's null spaces, as PETSc's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
-from rbpc._petsc import PETSc
+from rbpc._petsc import PETSc, destroy
+from rbpc._petsc.comm import Comm
+from rbpc._petsc.system import write
+from rbpc.firedrake._problem import product
 
 
 @dataclass(frozen=True)
@@ -33,12 +38,29 @@ class NullSpaces:
         left, right = self.transpose_nullspace, self.nullspace
         return self if left is None else NullSpaces(left, right, self.near_nullspace)
 
-    def attach(self, A: PETSc.Mat) -> None:
-        """Tell the matrix of them. Collective."""
-        setters = (A.setNullSpace, A.setTransposeNullSpace, A.setNearNullSpace)
-        for setter, basis in zip(setters, vars(self).values(), strict=True):
-            if basis is not None:
-                setter(_for_petsc(basis))
+    def attach(self, matrices: Sequence[PETSc.Mat]) -> None:
+        """Tell the terms of a matrix of them. Collective."""
+        right, left, near = (None if b is None else _for_petsc(b) for b in vars(self).values())
+        # Quadrature leaves few loads exactly consistent, and few programs name both spaces.
+        if right and not left and all(_is_left_null_space(right, A) for A in matrices):
+            left = right
+        for A in matrices:
+            setters = A.setNullSpace, A.setTransposeNullSpace, A.setNearNullSpace
+            for setter, null_space in zip(setters, (right, left, near), strict=True):
+                if null_space:
+                    setter(null_space)
+
+
+def _is_left_null_space(null_space: PETSc.NullSpace, A: PETSc.Mat) -> bool:
+    comm, vector = Comm(A.comm), A.createVecLeft()
+    random = np.random.default_rng(comm.rank).standard_normal((2, vector.getLocalSize()))
+    null_space.remove(write(vector, random[0]))
+    null = random[0] - vector.array_r
+    destroy(vector)
+    # With random weights nothing cancels, which gives the size that rounding is relative to.
+    image, scale = (product(A, v, transposed=True) for v in (null, null * random[1]))
+    squares = comm.sum([image @ image, scale @ scale])
+    return bool(squares[0] <= 1e-20 * squares[1])
 
 
 def _for_petsc(basis: Any) -> PETSc.NullSpace:

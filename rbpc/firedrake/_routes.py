@@ -1,18 +1,21 @@
 """The ways to a solution: certified from affine terms, or by iterating on their sum."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from rbpc._affine.errors import CancellationError, ConvergenceError
 from rbpc._affine.solver import Result, Solver
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
-from rbpc._petsc import Array, destroy
+from rbpc._petsc import Array, PETSc, destroy
 from rbpc.firedrake._equations import Equations, Parts
 from rbpc.firedrake._nullspaces import NullSpaces
 from rbpc.firedrake._settings import PREFIX, Settings
-from rbpc.firedrake._summed import Summed
+from rbpc.firedrake._smoother import HostedSmoother
+from rbpc.firedrake._summed import Sum, Summed
 from rbpc.firedrake._system import system_of
 
 
@@ -25,12 +28,19 @@ class Routes:
     """
 
     def __init__(
-        self, equations: Equations, basis: Basis, settings: Settings, null_spaces: NullSpaces
+        self,
+        equations: Equations,
+        basis: Basis,
+        settings: Settings,
+        null_spaces: NullSpaces,
+        appctx: Mapping[str, Any],
     ) -> None:
         self.equations, self.basis, self.state = equations, basis, "not yet used"
-        self._settings, self._null_spaces = settings, null_spaces
+        self._settings, self._null_spaces, self._appctx = settings, null_spaces, appctx
         self._certified: tuple[Parts, AffineSystem, Solver] | None = None
         self._summed: dict[str, Summed] = {}
+        self._hosted: dict[bool, HostedSmoother] = {}
+        self._sum, self._matrix = Sum(null_spaces), equations.parts.matrix
         self._warned = False
 
     def solve(self, u: Any) -> Result:
@@ -48,19 +58,19 @@ class Routes:
         assembles = any(part.assembles for part in parts)
         self.state = "by assembly" if assembles else "from a sum of terms"
         g = parts.boundary.evaluate()
-        solution, iterations, residual = self._on("state").solve(parts, parts.load.evaluate(), g)
+        solution, iterations, residual = self._iterate("state", parts, parts.load.evaluate(), g)
         with u.dat.vec_wo as x:
             x.array[:] = solution
         return Result(x, iterations, residual)
 
     def solve_tangent(self, load: Array, g: Array) -> Array:
         """The solution for another load and other boundary values."""
-        return self._on("tangent").solve(self._accurate(self._refresh()), load, g)[0]
+        return self._iterate("tangent", self._accurate(self._refresh()), load, g)[0]
 
     def solve_adjoint(self, load: Array) -> tuple[Parts, Array]:
         """The parts that served, and the solution of the transposed, homogeneous problem."""
         parts, g = self._accurate(self._refresh()), np.zeros(len(self.equations.dirichlet.rows))
-        return parts, self._on("adjoint").solve(parts, load, g)[0]
+        return parts, self._iterate("adjoint", parts, load, g)[0]
 
     def system(self) -> AffineSystem:
         """The terms of the problem as it is now, made without waiting if need be."""
@@ -92,7 +102,7 @@ class Routes:
 
     def _certify(self, parts: Parts, u: Any) -> Result:
         system, solver = self._terms()
-        self.state = f"from the terms of {system}"
+        self.state, self._matrix = f"from the terms of {system}", parts.matrix
         with u.dat.vec_wo as x:
             result = solver.solve(self.equations.coefficients.mu, out=x)
             # These rows are uncoupled, so no residual grows.
@@ -104,8 +114,7 @@ class Routes:
         self._drop_stale_terms()
         if self._certified is None:
             system = system_of(self.equations)
-            for A in system.matrices:
-                self._null_spaces.attach(A)
+            self._null_spaces.attach(system.matrices)
             self._certified = self.equations.parts, system, self._make_solver(system)
         return self._certified[1:]
 
@@ -116,27 +125,38 @@ class Routes:
             destroy(*system.vectors)
 
     def _make_solver(self, system: AffineSystem) -> Solver:
-        s = self._settings
-        return Solver(
-            system,
-            self.basis,
-            rtol=s.rtol,
-            method=s.method,
-            learn=s.learn,
-            max_size=s.max_size,
-            max_iterations=s.max_iterations,
-            options=s.options,
-            options_prefix=PREFIX,
-        )
+        settings = {name: value for name, value in vars(self._settings).items() if name != "hosted"}
+        system._smoother = self._smoother(transposed=False)
+        try:
+            return Solver(system, self.basis, **settings, options_prefix=PREFIX)
+        finally:
+            # It follows the Constants, which training leaves alone.
+            system._smoother = None
 
-    def _on(self, kind: str) -> Summed:
+    def _iterate(self, kind: str, parts: Parts, load: Array, g: Array) -> tuple[Array, int, float]:
         if kind not in self._summed:
-            basis = self.basis if kind == "state" else Basis()
+            basis, transposed = self.basis if kind == "state" else Basis(), kind == "adjoint"
             self._summed[kind] = Summed(
                 self.equations.dirichlet,
+                self._sum,
                 basis,
                 self._settings,
-                self._null_spaces,
-                kind == "adjoint",
+                self._smoother(transposed),
+                transposed,
             )
-        return self._summed[kind]
+        self._matrix = parts.matrix
+        return self._summed[kind].solve(parts.matrix, load, g)
+
+    def _smoother(self, transposed: bool) -> PETSc.PC | None:
+        """The user's PC, if Firedrake must set it up."""
+        if self._settings.hosted is None:
+            return None
+        if transposed not in self._hosted:
+            a, null_spaces = self.equations.problem.a, self._null_spaces
+            if transposed:
+                a, null_spaces = fd.adjoint(a), null_spaces.transposed()
+            arguments = {"solver_parameters": self._settings.hosted, "appctx": dict(self._appctx)}
+            self._hosted[transposed] = HostedSmoother(
+                a, self.equations.dirichlet, arguments | vars(null_spaces), lambda: self._matrix
+            )
+        return self._hosted[transposed].pc

@@ -1,6 +1,6 @@
 """A preconditioner that needs Firedrake's forms and meshes, as a PETSc PC for our matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -26,25 +26,30 @@ class HostedSmoother:
 
     Attributes:
         pc: The PC, whose Python context this is.
-        matrix: What it is to precondition.
     """
 
-    matrix: MatrixPart
-
-    def __init__(self, a: Any, dirichlet: Dirichlet, arguments: Mapping[str, Any]) -> None:
-        """``arguments`` are those of Firedrake's solver."""
+    def __init__(
+        self,
+        a: Any,
+        dirichlet: Dirichlet,
+        arguments: Mapping[str, Any],
+        matrix: Callable[[], MatrixPart],
+    ) -> None:
+        """``arguments`` are those of Firedrake's solver, and ``matrix`` gives the one in use."""
+        self._matrix = matrix
         self._a, self._dirichlet, self._arguments = a, dirichlet, arguments
         self._solver: Any = None
         self._weighted: list[tuple[float, Term]] = []
         problem = dirichlet.problem
         sizes = problem.space.dof_dset.layout_vec.getSizes()
-        shape = PETSc.Mat().createPython((sizes, sizes), comm=problem.comm.petsc).setUp()
+        # PETSc wants an operator, if only for its sizes.
+        shape = PETSc.Mat().createConstantDiagonal((sizes, sizes), 1.0, problem.comm.petsc)
         self.pc = PETSc.PC().createPython(self, problem.comm.petsc)
         self.pc.setOperators(shape, shape)
         destroy(shape)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        weighted, rows = self.matrix.weighted(), self._dirichlet.rows
+        weighted, rows = self._matrix().weighted(), self._dirichlet.rows
         if self._has_drifted(weighted):
             self._renew()
             self._weighted = weighted
@@ -77,7 +82,7 @@ class HostedSmoother:
                 form_compiler_parameters=problem.compiler_parameters,
             )
             self._solver = fd.LinearVariationalSolver(hosted, **self._arguments)
-        problem.agree_on_halos(self.matrix.inputs)
+        problem.agree_on_halos(self._matrix().inputs)
         # Only a solve takes all the steps of a set-up, such as restricting the coefficients.
         self._solver.solve()
 

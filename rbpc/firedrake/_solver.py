@@ -76,7 +76,9 @@ class ParametricSolver:
         null_spaces = NullSpaces(nullspace, transpose_nullspace, near_nullspace)
         with stop_annotating():
             null_spaces.check(problem.space)
-            self._routes = Routes(Equations(problem), basis, self._settings, null_spaces)
+            self._routes = Routes(
+                Equations(problem), basis, self._settings, null_spaces, appctx or {}
+            )
 
     def __repr__(self) -> str:
         return f"<ParametricSolver on N = {len(self.basis)}, {self._routes.state}>"

@@ -1,14 +1,18 @@
 """Solves with the sum of the terms as the matrix, for any load."""
 
-import numpy as np
+import math
+from contextlib import closing
+from dataclasses import replace
 
-from rbpc import RBIPC
-from rbpc._affine.errors import ConvergenceError
+from rbpc._affine.fields import NamedFields
+from rbpc._affine.refinement import Refinement
 from rbpc._basis.basis import Basis
-from rbpc._petsc import Array, PETSc, destroy, residual_norm
-from rbpc._petsc.options import defaults
+from rbpc._engine.driver import Driver
+from rbpc._petsc import Array, PETSc
+from rbpc._petsc.options import Options, defaults
+from rbpc._petsc.system import System
 from rbpc.firedrake._dirichlet import Dirichlet, Term
-from rbpc.firedrake._equations import Parts
+from rbpc.firedrake._matrix import MatrixPart
 from rbpc.firedrake._nullspaces import NullSpaces
 from rbpc.firedrake._parameters import values_of
 from rbpc.firedrake._settings import PREFIX, Settings
@@ -16,85 +20,86 @@ from rbpc.firedrake._settings import PREFIX, Settings
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
+class Sum:
+    """The matrix of a part, formed again only when it has changed. Its methods are collective."""
+
+    def __init__(self, null_spaces: NullSpaces) -> None:
+        self._null_spaces = null_spaces
+        self._A: PETSc.Mat | None = None
+        self._weighted: list[tuple[float, Term]] = []
+
+    def of(self, weighted: list[tuple[float, Term]]) -> PETSc.Mat:
+        """The sum of these terms, which the next call overwrites."""
+        if weighted != self._weighted:
+            (weight, first), *others = weighted
+            self._weighted = []
+            if self._A is None:
+                self._A = first.matrix.duplicate()
+            first.matrix.copy(self._A, _SAME)
+            if weight != 1:
+                self._A.scale(weight)
+            for weight, term in others:
+                self._A.axpy(weight, term.matrix, _SAME)
+            self._null_spaces.attach([self._A])
+            self._weighted = weighted
+        return self._A
+
+
 class Summed:
-    """One learning sequence of such solves. Its methods are collective."""
+    """One learning sequence of solves with such a sum. Its methods are collective."""
 
     def __init__(
         self,
         dirichlet: Dirichlet,
+        total: Sum,
         basis: Basis,
         settings: Settings,
-        null_spaces: NullSpaces,
+        pc: PETSc.PC | None,
         transposed: bool,
     ) -> None:
         self._dirichlet, self._problem = dirichlet, dirichlet.problem
-        self._settings, self._null_spaces, self._transposed = settings, null_spaces, transposed
-        self._basis = basis
-        self._A: PETSc.Mat | None = None
-        self._weighted: list[tuple[float, Term]] = []
-        self._ksp: PETSc.KSP = None
+        self._sum, self._basis, self._transposed = total, basis, transposed
+        comm = self._problem.comm
+        with defaults(PREFIX, settings.options):
+            options = Options().updated(PREFIX)
+            options = replace(options, learn=settings.learn, max_size=settings.max_size)
+            self._driver = Driver(comm, basis, options, PREFIX, method=settings.method, pc=pc)
+        self._refinement = Refinement(comm, self._driver, settings.rtol, settings.max_iterations)
+        self._fields = NamedFields(comm, self._problem.labels())
 
-    def solve(self, parts: Parts, load: Array, g: Array) -> tuple[Array, int, float]:
+    def solve(self, matrix: MatrixPart, load: Array, g: Array) -> tuple[Array, int, float]:
         """This rank's part of the solution, the iterations and the true relative residual."""
-        problem, weighted = self._problem, parts.matrix.weighted()
-        A, right = self._sum(weighted), self._dirichlet.restricted(load)
+        problem, rows, weighted = self._problem, self._dirichlet.rows, matrix.weighted()
+        mu, right = values_of(problem.parameters), self._dirichlet.restricted(load)
         if problem.comm.any(bool(g.any())):
             for weight, term in weighted:
                 right += term.lifting(weight * g)
-        mu = values_of(problem.parameters)
-        finite = np.isfinite(right).all() and all(
-            np.isfinite(t.diagonal).all() for _, t in weighted
-        )
-        if problem.comm.any(not finite):
+        if problem.comm.any(
+            not math.isfinite(right.sum() + sum(t.diagonal.sum() for _, t in weighted))
+        ):
             raise ValueError(f"NaN or infinity in the forms or the boundary values at mu = {mu}")
-        b = problem.vector(right)
-        x = b.duplicate()
-        try:
-            iterations, residual = self._iterate(A, b, x, mu)
-            solution = x.array_r.copy()
-        finally:
-            destroy(b, x)
-        solution[self._dirichlet.rows] = g
-        return solution, iterations, residual
+
+        A, b = self._sum.of(weighted), problem.vector(right)
+        with closing(System(problem.comm, A, A, b, self._transposed)) as system:
+            system.keep(b)
+            system.make_consistent()
+            attempt = self._refinement.solve(system, x := system.vector(), self._fields)
+            self._refinement.require(attempt, mu)
+            if system.null_space:
+                system.null_space.remove(x)
+            solution, scale = x.array_r.copy(), system.b.norm() or 1.0
+
+        # The constrained rows are uncoupled, so making them exact removes their share and no more.
+        defect = sum(w * term.diagonal[rows] for w, term in weighted) * (solution[rows] - g) / scale
+        residual = math.sqrt(max(attempt.residual**2 - problem.comm.sum([defect @ defect])[0], 0))
+        solution[rows] = g
+        if self._driver.options.monitor:
+            problem.comm.print(
+                f"  rbpc: N = {len(self._basis)}, {attempt.iterations} iterations, "
+                f"residual {residual:.2e}"
+            )
+        return solution, attempt.iterations, residual
 
     def destroy(self) -> None:
-        """Free the matrix and the smoother."""
-        destroy(self._ksp, self._A)
-
-    def _sum(self, weighted: list[tuple[float, Term]]) -> PETSc.Mat:
-        (weight, first), *others = weighted
-        if self._A is None:
-            self._A = first.matrix.duplicate()
-            self._null_spaces.attach(self._A)
-        if weighted != self._weighted:
-            self._weighted = []
-            first.matrix.copy(self._A, _SAME)
-            self._A.scale(weight)
-            for weight, term in others:
-                self._A.axpy(weight, term.matrix, _SAME)
-            self._weighted = weighted
-        return self._A
-
-    def _iterate(self, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, mu: Array) -> tuple[int, float]:
-        s = self._settings
-        o = s.options | {
-            "pc_rb_learn": s.learn,
-            "pc_rb_max_size": s.max_size,
-            "ksp_type": "fcg",
-            "ksp_norm_type": "unpreconditioned",
-            "ksp_rtol": s.rtol / 2,
-            "ksp_atol": 0.0,
-            "ksp_max_it": s.max_iterations,
-        }
-        with defaults(PREFIX, o):
-            if self._ksp is None:
-                self._ksp = ksp = PETSc.KSP().create(A.comm)
-                ksp.setOptionsPrefix(PREFIX)
-                ksp.setOperators(A)
-                ksp.pc.setType("python")
-                ksp.pc.setPythonContext(RBIPC(self._basis))
-                ksp.setFromOptions()
-            self._ksp.solve(b, x)
-        if self._ksp.reason < 0:
-            raise ConvergenceError("true relative residual is")
-        return self._ksp.its, residual_norm(A, b, x) / (b.norm() or 1)
+        """Free the smoother."""
+        self._driver.destroy()
