@@ -103,7 +103,8 @@ class Auto(Smoother):
         fits = self._pointwise and system.A == system.P and not system.transposed
         sor = self._rung is not None and self._rung.name == "sor"
         long = self.untried or self.steps(digits) >= LONG
-        usable = fits and not system.null_space
+        # In parallel, PETSc's form asks the diagonal block for an operation that it lacks.
+        usable = fits and not system.null_space and system.comm.size == 1
         return Eisenstat(self._omega) if sor and long and usable else None
 
     def record(self, run: Run, work: float) -> None:
