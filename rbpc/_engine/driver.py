@@ -12,7 +12,7 @@ from rbpc._engine.learner import Learner
 from rbpc._engine.refiner import Refiner
 from rbpc._engine.solve import Solve
 from rbpc._guess.fit import Fit
-from rbpc._petsc import Array, PETSc, version_of
+from rbpc._petsc import COMPLEX, Array, PETSc, version_of
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.krylov import Reason, Run, correct, name_of
 from rbpc._petsc.options import SMOOTHER_PREFIX, Options, under
@@ -147,7 +147,8 @@ class _OwnHost(Host):
         if not 0 < (digits := start.gap.wanted()[0]) < math.inf:
             return Run(Reason.CONVERGED_ATOL)
         solve.prepare()
-        if method == "fcg" and not solve.learner.nature.hermitian:
+        # In complex numbers, PETSc's flexible CG crawls unless the cycle is Hermitian.
+        if method == "fcg" and (COMPLEX or not solve.learner.nature.hermitian):
             method = "gmres"
 
         def apply(r: PETSc.Vec, z: PETSc.Vec) -> None:

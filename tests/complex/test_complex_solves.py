@@ -130,6 +130,10 @@ def test_the_paper_s_cycles_on_a_hermitian_family(cycle):
     system = family.system()
     basis = rbpc.from_samples(system, [[0.0], [1.5], [3.0]])
     A, b = system.matrix([1.0]), system.rhs([1.0])
-    text = f"-ksp_type {'fcg' if cycle == 'post' else 'cg'} -ksp_norm_type unpreconditioned"
-    stock = solve(make_ksp(f"{text} -pc_type sor"), A, b)
+    text, sweep = "-ksp_type cg -ksp_norm_type unpreconditioned", "symmetric"
+    if cycle == "post":
+        text, sweep = "-ksp_type fgmres", "forward"
+    stock = solve(make_ksp(f"{text} -pc_type sor -pc_sor_local_{sweep}"), A, b)
     assert solve(make_ksp(f"{text} -pc_rb_cycle {cycle}", rbpc.RBIPC(basis)), A, b) < stock
+    solver = rbpc.Solver(system, basis, options={"pc_rb_cycle": cycle})
+    assert 0 < solver.solve([1.0]).iterations < stock
