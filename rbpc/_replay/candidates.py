@@ -150,7 +150,8 @@ class Field:
         incomplete = blocks if self._recording.comm.size > 1 else {"pc_type": kind}
         simple = {kind: incomplete, "sor": {"pc_type": "sor"}}
         simple[f"sor {_OVER_RELAXED}"] = {"pc_type": "sor", "pc_sor_omega": _OVER_RELAXED}
-        if self._definite:
+        # On several ranks PETSc 3.26 fails in it, and then crashes as the KSP is destroyed.
+        if self._definite and self._recording.comm.size == 1:
             simple["eisenstat"] = trick = {"pc_type": "eisenstat"}
             simple[f"eisenstat {_OVER_RELAXED}"] = trick | {"pc_eisenstat_omega": _OVER_RELAXED}
         return simple | jacobi
