@@ -59,7 +59,10 @@ class Goal:
         scaled = r.array_r * self._weights
         sums = [self._square(r.array_r), square(scaled), 0.0, 0.0]
         if self._diagonal_known:
-            sums[2:] = self._square(np.divide(x.array_r, self._weights, out=scaled)), square(x.array_r)
+            sums[2:] = (
+                self._square(np.divide(x.array_r, self._weights, out=scaled)),
+                square(x.array_r),
+            )
         with np.errstate(all="ignore"):
             relative = np.sqrt(self._system.comm.sum(sums)).reshape(2, 2) / self._norms
             floors = 4 * EPS * np.fmax(relative[1], 1)

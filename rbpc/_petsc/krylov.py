@@ -105,6 +105,11 @@ def correct(
     try:
         ksp.solve(r, correction)
         return Run(ksp.getConvergedReason(), ksp.getIterationNumber(), digits_between(*norms))
+    except BaseException:
+        # Interrupted, Eisenstat's PC has its matrices swapped, and would free one of them twice.
+        if isinstance(precondition, Eisenstat):
+            ksp.incRef()
+        raise
     finally:
         destroy(ksp)
 

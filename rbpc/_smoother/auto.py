@@ -30,7 +30,7 @@ class Auto(Smoother):
         self._rung: Rung | None = None
         self._inner: Inner | None = None
         self._task: Task
-        self._priced = self._pointwise = False
+        self._priced = self._pointwise = self._hermitian = False
         self._omega, self._solves = 1.0, 0
         self._diagonal: Array | None = None
         self._changed = True
@@ -65,9 +65,10 @@ class Auto(Smoother):
         return 10 * digits if self._rung is None else self._rung.steps(digits)
 
     def prepare(self, task: Task) -> None:
-        self._task = task
-        if not self._rungs:
+        if not self._rungs or (task.digits > 0 and self._has_changed_kind(task)):
+            self.discard()
             self._rungs = [first_rung(task)]
+        self._task = task
         if not task.may_choose:
             if self._inner is None or not self.as_given:
                 self._omega, self._solves = 1.0, 0
@@ -76,7 +77,7 @@ class Auto(Smoother):
             self._follow(task)
             if self._rung is None:
                 self._take(self._rungs[0])
-            if self._rung is self._rungs[0] and self.name == "jacobi" and not self._priced:
+            if self.name == "jacobi" and not self._priced:
                 self.climb("the diagonal has zeros")
                 return
         self._set_up()
@@ -123,14 +124,19 @@ class Auto(Smoother):
             self._inner.failed(run)
 
     def is_outrun(self, run: Run, work: float) -> bool:
-        """Whether another rung has become due, counting a run that is still going on."""
+        """Whether a renewal or another rung has become due, counting a run that still goes on."""
+        if stale := self._stale:
+            return stale.is_spent(run, work)
         return any(
-            rung.regret + self._saving(rung, run, work) >= _price(rung)
+            rung.regret + self._saving(rung, run, work) >= self._price(rung)
             for rung in self._others(work)
         )
 
     def reconsider(self) -> bool:
         """Take the best of the rungs that have become due; whether there was one."""
+        if (stale := self._stale) and stale.is_spent(Run(0), 0):
+            self._set_up()
+            return True
         if not (due := self._due()):
             return False
         best = min(due, key=self._outlook)
@@ -141,6 +147,10 @@ class Auto(Smoother):
     def climb(self, why: str) -> bool:
         """Leave a rung that does not work for the most promising other; whether there was one."""
         assert self._rung is not None
+        if not self._rung.failed and (stale := self._stale):
+            stale.discard()  # Its age may be to blame.
+            self._set_up()
+            return True
         self._rung.failed = True
         if not (others := self._others(math.inf)):
             self._set_up()
@@ -180,6 +190,16 @@ class Auto(Smoother):
         if self._inner is not None:
             self._inner.unpark(owner)
 
+    @property
+    def _stale(self) -> Kept | None:
+        """The PC in use, if it was set up for an earlier matrix."""
+        return self._inner if isinstance(self._inner, Kept) and not self._inner.as_given else None
+
+    def _has_changed_kind(self, task: Task) -> bool:
+        """Whether the rungs were made for a symmetry, or a diagonal, that is no longer there."""
+        zeros = self._rungs[0].name == "sor" and not task.system.diagonal.all()
+        return task.system.comm.any(zeros) or self._hermitian > task.nature.hermitian
+
     def _follow(self, task: Task) -> None:
         """See how the matrix has changed since the last solve that needed iterations."""
         system, self._uneven = task.system, None
@@ -203,13 +223,19 @@ class Auto(Smoother):
         if not self._task.may_choose:
             return []
         if not self._priced and work + self._rungs[0].work >= _LEAST_PRICE:
-            self._priced = True
+            self._priced, self._hermitian = True, self._task.nature.hermitian
             self._rungs += higher_rungs(self._task, self._omega > 1.2, self._rungs[0].name == "sor")
         return [rung for rung in self._rungs if rung is not self._rung and not rung.failed]
 
     def _due(self) -> list[Rung]:
         others = (rung for rung in self._rungs if rung is not self._rung and not rung.failed)
-        return [rung for rung in others if rung.regret >= _price(rung)]
+        return [rung for rung in others if rung.regret >= self._price(rung)]
+
+    def _price(self, rung: Rung) -> float:
+        """The regret at which a rung is due. Leaving a set-up behind may mean paying it again."""
+        assert self._rung is not None
+        builds = rung.costs.build + self._rung.costs.build
+        return max(_SHARE_OF_PRICE * builds, _LEAST_PRICE) * 4**rung.tenures
 
     def _saving(self, rung: Rung, run: Run, work: float) -> float:
         nature = self._task.nature
@@ -233,9 +259,11 @@ class Auto(Smoother):
             settings |= {"pc_sor_local_forward": ""} if self._forward else {}
         kind = Kept if rung.costs.renew else Inner
         self._inner = kind(f"{self._prefix}auto_", settings, rung.costs)
+        if rung is not self._rung:
+            rung.tenures += 1
+            for other in self._rungs:
+                other.regret *= other.costs.build > rung.costs.build
         self._rung, self.why, self._upkeep = rung, why, 0.0
-        for other in self._rungs:
-            other.regret = 0.0
 
     def _set_up(self) -> None:
         assert self._inner is not None
@@ -252,7 +280,3 @@ class Auto(Smoother):
             assert self._rung is not None
             self._rung.failed, self._rungs[0].failed = True, False
             self.climb(f"the set-up of {name} failed")
-
-
-def _price(rung: Rung) -> float:
-    return max(_SHARE_OF_PRICE * rung.costs.build, _LEAST_PRICE * (4 if rung.work else 1))

@@ -157,17 +157,24 @@ class Kept(Inner):
     def record(self, run: Run, work: float) -> None:
         if run.iterations and self.as_given and run.digits >= 1:
             self._rate = (run.iterations - 1) / run.digits
-        elif run.iterations and not self.as_given:
-            fresh = 1 + (self._rate or 0.0) * run.digits
-            self._excess += work * max(0.0, 1 - fresh / run.iterations)
+        elif not self.as_given:
+            self._excess += self._wasted(run, work)
+
+    def is_spent(self, run: Run, work: float) -> bool:
+        """Whether staleness, counting a run that still goes on, has cost as much as a renewal."""
+        return self._excess + self._wasted(run, work) > self.costs.renew
 
     def failed(self, run: Run) -> None:
         super().failed(run)
         self._excess = self._excess if self.as_given else math.inf
 
+    def _wasted(self, run: Run, work: float) -> float:
+        fresh = 1 + (self._rate or 0.0) * run.digits
+        return work * max(0.0, 1 - fresh / run.iterations) if run.iterations else 0.0
+
     def _serves(self, task: Task) -> bool:
         """Whether the set-up for an earlier matrix is still worth keeping."""
-        if not task.may_keep or self._excess > self.costs.renew:
+        if not task.may_keep or self.is_spent(Run(0), 0):
             return False
         if task.digits == 0 and task.may_choose:
             return True

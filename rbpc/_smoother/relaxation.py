@@ -31,7 +31,12 @@ def relaxation_factor(system: System) -> float:
     y.set(0.0)
     A.SOR(y, x, sortype=_SOR.LOCAL_SYMMETRIC_SWEEP, its=_SMOOTHING_SWEEPS)
     A.SOR(x, y, omega=2.0, sortype=_SOR.APPLY_UPPER)
-    sums = [abs(y.array_r) ** 2 @ (1 / d), abs(x.array_r) ** 2 @ d, np.vdot(x.array_r, y.array_r)]
+    with np.errstate(all="ignore"):
+        sums = [
+            abs(y.array_r) ** 2 @ (1 / d),
+            abs(x.array_r) ** 2 @ d,
+            np.vdot(x.array_r, y.array_r),
+        ]
     upper, whole, energy = system.comm.sum(np.real(sums))
     destroy(x, y)
     # Over-relaxation would amplify a smooth mode of negative energy.

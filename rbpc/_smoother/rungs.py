@@ -24,6 +24,8 @@ _MULTIGRID = {
     "mg_levels_pc_type": "sor",
 }
 _MEMORY = 0.8
+# PETSc's test for a zero pivot is absolute, so would depend on the units.
+_NO_PIVOT = "1e-300"
 
 
 @dataclass(eq=False)
@@ -39,8 +41,10 @@ class Rung:
     """Or their number relative to SOR's."""
     exact: bool = False
     failed: bool = False
+    tenures: int = 0
+    """How often it has been taken. Each time it costs more, so that none comes and goes."""
     regret: float = 0.0
-    """What it would have saved, had it been in use since the last change of rung."""
+    """What it would have saved, had it been in use instead."""
     work: float = field(default=0.0, init=False)
     digits: float = field(default=0.0, init=False)
     iterations: float = field(default=0.0, init=False)
@@ -94,6 +98,8 @@ def higher_rungs(task: Task, relaxed: bool, pivots: bool) -> Iterator[Rung]:
         positive = symmetric and not system.comm.any(bool((system.diagonal.real < 0).any()))
         kind = "icc" if positive else "ilu"
         settings = {"pc_type": "bjacobi", "sub_pc_type": kind}
+        # ICC's own shift can go on for ever.
+        settings |= {"sub_pc_factor_zeropivot": _NO_PIVOT, "sub_pc_factor_shift_type": "none"}
         incomplete = Rung(kind, settings, Costs(1.6, 10, 15), 10, 0.85 if relaxed else 0.5)
         if fill.narrow:
             incomplete = replace(incomplete, rate=0.1, beside_sor=None, exact=system.comm.size == 1)
@@ -124,8 +130,10 @@ def _factorisations(task: Task, fill: Fill, symmetric: bool, pivots: bool) -> It
 
     if size <= FACTOR_BYTES and (not mumps or (pivots and not singular)):
         settings = {"pc_factor_mat_ordering_type": "nd"}
-        if singular or not pivots:
-            settings["pc_factor_shift_type"] = "nonzero"
+        shifted = singular or not pivots
+        settings |= (
+            {"pc_factor_shift_type": "nonzero"} if shifted else {"pc_factor_zeropivot": _NO_PIVOT}
+        )
         renew = 8 * both * operations + 10 * product
         yield on_each_rank("petsc", settings, 30 * entries, renew, 3 * renew + 200 * product)
         if symmetric and pivots and not singular and PETSc.Sys.hasExternalPackage("suitesparse"):
@@ -135,7 +143,7 @@ def _factorisations(task: Task, fill: Fill, symmetric: bool, pivots: bool) -> It
         settings = {
             "pc_type": kind,
             "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": "80",
+            "mat_mumps_icntl_14": "200",
         }
         if singular:
             settings["mat_mumps_icntl_24"] = "1"
