@@ -6,7 +6,7 @@ from rbpc._petsc import COMPLEX, Array, PETSc, native
 from rbpc._petsc.krylov import Eisenstat, Run
 from rbpc._petsc.system import System
 from rbpc._smoother.base import Smoother, Task, spread
-from rbpc._smoother.inner import Inner, Kept
+from rbpc._smoother.inner import Inner, Kept, LostSymmetry, Symmetric
 from rbpc._smoother.relaxation import relaxation_factor
 from rbpc._smoother.rungs import Rung, first_rung, higher_rungs
 
@@ -257,7 +257,7 @@ class Auto(Smoother):
         if rung.name == "sor":
             settings["pc_sor_omega"] = self._omega
             settings |= {"pc_sor_local_forward": ""} if self._forward else {}
-        kind = Kept if rung.costs.renew else Inner
+        kind = Symmetric if rung.symmetric else Kept if rung.costs.renew else Inner
         self._inner = kind(f"{self._prefix}auto_", settings, rung.costs)
         if rung is not self._rung:
             rung.tenures += 1
@@ -276,6 +276,10 @@ class Auto(Smoother):
             broken = self._inner.set_ups > before and self._task.system.comm.any(self.failure() > 0)
         except PETSc.Error:
             broken = True
+        except LostSymmetry:
+            self._rungs, self._priced, self._rungs[0].failed = self._rungs[:1], False, False
+            self.climb("the matrix is no longer symmetric")
+            return
         if broken:
             assert self._rung is not None
             self._rung.failed, self._rungs[0].failed = True, False

@@ -151,7 +151,7 @@ class Kept(Inner):
         if not has_entries(system.P):
             super().prepare(task)
         elif self._pc is None or (system.comm.any(self._outdated) and not self._serves(task)):
-            self._renew(system)
+            self._renew(task)
         self.as_given = not system.comm.any(self._outdated)
 
     def record(self, run: Run, work: float) -> None:
@@ -184,7 +184,8 @@ class Kept(Inner):
         extra = stale_rate(self._rate or 0.0, uneven) - (self._rate or 0.0)
         return extra * (task.digits + 1) * self.iteration_cost(task.nature) <= self.costs.renew
 
-    def _renew(self, system: System) -> None:
+    def _renew(self, task: Task) -> None:
+        system = task.system
         P, self._diagonal = system.P, _diagonal(system)
         if self._pc is not None and self._can_refill(system):
             held = self.pc.getOperators()[1]
@@ -214,6 +215,19 @@ class Kept(Inner):
         return not multigrid or (
             spread(system.comm, self._first_diagonal, self._diagonal) <= _REBUILD_BEYOND
         )
+
+
+class LostSymmetry(Exception):
+    """The matrix no longer suits the smoother."""
+
+
+class Symmetric(Kept):
+    """One that reads half of the matrix. Without symmetry, ICC may seek a shift for ever."""
+
+    def _renew(self, task: Task) -> None:
+        if not task.nature.examine(task.system):
+            raise LostSymmetry
+        super()._renew(task)
 
 
 def stale_rate(rate: float, uneven: float) -> float:

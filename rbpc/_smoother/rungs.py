@@ -49,6 +49,11 @@ class Rung:
     digits: float = field(default=0.0, init=False)
     iterations: float = field(default=0.0, init=False)
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is only for symmetric matrices."""
+        return self.name.startswith(("icc", "cholesky"))
+
     def record(self, iterations: int, digits: float, work: float) -> None:
         """Add a run to its fading totals."""
         fading = _MEMORY ** (max(digits, 1) / 4)
