@@ -117,6 +117,11 @@ def apply_as_host(ksp: PETSc.KSP, b: PETSc.Vec) -> None:
         destroy(*work)
 
 
+def abandon_solve(ksp: PETSc.KSP) -> None:
+    """Tell the PC that an error has ended this KSP's solve. It refuses a third that is open."""
+    _call("PCPostSolve", c_void_p(ksp.getPC().handle), c_void_p(ksp.handle))
+
+
 def configure(ksp: int, nonzero: bool, raises: bool, tolerances: tuple[Any, ...]) -> None:
     """Set a KSP's guess flag, error flag and tolerances by its handle, even as it is destroyed."""
     handle = c_void_p(ksp)

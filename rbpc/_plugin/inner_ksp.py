@@ -7,7 +7,7 @@ from typing import Any
 from rbpc._engine.ending import Report
 from rbpc._engine.host import Host
 from rbpc._engine.solve import Solve
-from rbpc._petsc import PETSc, destroy
+from rbpc._petsc import PETSc, destroy, native
 from rbpc._petsc.krylov import Reason, Run
 from rbpc._petsc.options import defaults
 from rbpc._petsc.system import System
@@ -178,6 +178,9 @@ class KSPHost(Host):
         forget_norms(self._b)
         try:
             (inner.solveTranspose if solve.system.transposed else inner.solve)(self._b, solve.x)
+        except BaseException:
+            native.abandon_solve(inner)
+            raise
         finally:
             inner.setConvergenceTest(None)
             loan.give_back()

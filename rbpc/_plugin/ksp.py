@@ -114,6 +114,9 @@ class RBKSP(Context):
             try:
                 report = engine.solve(host, system, host.work_on(system))
                 host.end(report)
+            except BaseException:
+                native.abandon_solve(ksp)
+                raise
             finally:
                 self._host = None
             if engine.learner.rolling and ksp.getIterationNumber() == 0:
