@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbpc._engine.goal import Gap
-from rbpc._engine.recovery import recover
+from rbpc._engine.recovery import mend_hidden_rows, recover
 from rbpc._engine.refiner import Refiner
 from rbpc._engine.solve import Solve
 from rbpc._guess.fit import Fit
@@ -49,6 +49,9 @@ def conclude(solve: Solve, run: Run) -> Report:
             solve.learner.hit(solve.fit.coefficients)
         return report
     with _FINISH:
+        if run.met_tolerance and solve.rules.final:
+            run, lost = mend_hidden_rows(solve, run)
+            report = Report(run.reason, run.iterations, report.extra_iterations + lost)
         if run.reason < 0:
             run, lost = recover(solve, run)
             report = Report(run.reason, run.iterations, report.extra_iterations + lost)
@@ -68,9 +71,8 @@ def _passed(solve: Solve, run: Run) -> bool:
     """Whether the host has taken the guess as it was, and that is all there is to check."""
     if run.iterations or solve.led or solve.rules.strict or not run.met_tolerance:
         return False
-    if solve.rules.final:
-        return True
-    return solve.rules.true_norm and not (solve.fit is not None and solve.fit.uneven)
+    uneven = solve.fit is not None and solve.fit.uneven
+    return (solve.rules.true_norm or solve.rules.final) and not uneven
 
 
 def _finish_idle(solve: Solve, run: Run, report: Report) -> None:

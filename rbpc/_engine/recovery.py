@@ -38,6 +38,24 @@ def recover(solve: Solve, run: Run) -> tuple[Run, int]:
     return run, lost
 
 
+def mend_hidden_rows(solve: Solve, run: Run) -> tuple[Run, int]:
+    """As `recover`, where a few heavy rows have let a wrong x pass the program's own test.
+
+    Only that test can accept another x, so the host runs again from the mended one. Collective.
+    """
+    if not (solve.rules.takes_guess and solve.host.reruns):
+        return run, 0
+    refiner = Refiner(solve, solve.x)
+    if refiner.gap.wanted()[1] <= max(refiner.gap.plain, 0):
+        return run, 0
+    refiner.finish(0.0, spare=0)
+    if not refiner.iterations:
+        return run, 0
+    solve.nonzero = True
+    solve.restart(plain=False)
+    return solve.host.run(solve), run.iterations + refiner.iterations
+
+
 def _solve_ahead(solve: Solve, run: Run) -> int:
     """Do the solve for the host, on as high a rung as it takes; the iterations."""
     ladder = solve.ladder

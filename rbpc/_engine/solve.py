@@ -106,8 +106,9 @@ class Solve:
     def goal(self) -> Goal:
         """The accuracy to reach."""
         self.make_consistent()
-        ours = self.fit is not None or self.ladder is not None or self.rules.strict
-        return Goal(self.system, self.rules, equilibrated=ours)
+        theirs = self.fit is None and self.cycle is None and not isinstance(self.smoother, Auto)
+        theirs &= self.smoother.as_given and not self.rules.strict
+        return Goal(self.system, self.rules, equilibrated=not theirs)
 
     def make_consistent(self) -> None:
         """Drop the part of b that no x can give, where that is known."""
