@@ -34,6 +34,8 @@ class Rules:
     """It starts from our guess, and measures convergence against b."""
     true_norm: bool = False
     """It watches the residual itself, not a preconditioned one."""
+    smoother_norm: bool = False
+    """It watches a preconditioned one, which a coarse correction in the PC would change."""
     shows_residual: bool = False
     """The first vector that it preconditions is the residual of its guess."""
     final: bool = False

@@ -196,7 +196,7 @@ class Solve:
                 self.learner.warn_once(_RIGID_METHOD.format(rules.method))
         if kind == "auto":
             if not rules.takes_guess:
-                return "symmetric", gamma
+                return ("guess", None) if rules.smoother_norm else ("symmetric", gamma)
             # The slow modes of a stationary iteration are just those that the basis holds.
             kind = "post" if gamma or rules.method == "richardson" else "guess"
         return kind, None if kind == "guess" else gamma

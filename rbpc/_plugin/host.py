@@ -27,6 +27,7 @@ def rules_of(ksp: PETSc.KSP, method: str) -> Rules:
         has_guess=ksp.getInitialGuessNonzero(),
         takes_guess=takes_guess,
         true_norm=norm == _Norm.UNPRECONDITIONED,
+        smoother_norm=norm in (_Norm.PRECONDITIONED, _Norm.NATURAL),
         shows_residual=takes_guess and left and method in ("cg", "fcg", "gmres", "bcgs"),
         final=method in TRUST_REGIONS or native.has_own_test(ksp),
     )
