@@ -80,7 +80,7 @@ def _finish_idle(solve: Solve, run: Run, report: Report) -> None:
     report.verdict = "backed off"
     lacked = max(solve.led.gap.digits, 0.0) if solve.led else solve.digits
     rules, work = solve.rules, _account(solve, replace(run, digits=min(lacked, 16)))
-    if rules.strict or not (rules.true_norm or rules.final or solve.smoother.as_given):
+    if not (rules.final or solve.stock):
         work += _finish(solve, solve.x, 0.0, report)
     solve.learner.budget.settle(work)
 

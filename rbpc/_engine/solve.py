@@ -87,6 +87,12 @@ class Solve:
         )
 
     @property
+    def stock(self) -> bool:
+        """Whether it is the very solve that the user's own PC would give."""
+        named = self.smoother.as_given and not isinstance(self.smoother, Auto)
+        return named and self.fit is None and self.cycle is None and not self.rules.strict
+
+    @property
     def limit(self) -> int:
         """The host's iterations. Far beyond those expected, it is better to change the smoother."""
         if self.ladder is None or not self.host.reruns:
@@ -106,9 +112,7 @@ class Solve:
     def goal(self) -> Goal:
         """The accuracy to reach."""
         self.make_consistent()
-        theirs = self.fit is None and self.cycle is None and not isinstance(self.smoother, Auto)
-        theirs &= self.smoother.as_given and not self.rules.strict
-        return Goal(self.system, self.rules, equilibrated=not theirs)
+        return Goal(self.system, self.rules, equilibrated=not self.stock)
 
     def make_consistent(self) -> None:
         """Drop the part of b that no x can give, where that is known."""
