@@ -141,6 +141,7 @@ class Kept(Inner):
 
     _diagonal: Array
     _first_diagonal: Array
+    _singular: bool
     _excess = 0.0
     """The work that staleness has cost since the last renewal."""
     _rate: float | None = None
@@ -176,6 +177,9 @@ class Kept(Inner):
         """Whether the set-up for an earlier matrix is still worth keeping."""
         if not task.may_keep or self.is_spent(Run(0), 0):
             return False
+        # A PC's inner KSPs project out the null space, so it is singular like its matrix.
+        if bool(task.system.P.getNullSpace()) != self._singular:
+            return False
         if task.digits == 0 and task.may_choose:
             return True
         uneven = spread(task.system.comm, self._diagonal, _diagonal(task.system))
@@ -203,7 +207,7 @@ class Kept(Inner):
             if (space := getattr(P, f"get{kind}")()) or getattr(held, f"get{kind}")():
                 getattr(held, f"set{kind}")(space)
         destroy(held)
-        self._excess = 0.0
+        self._excess, self._singular = 0.0, bool(P.getNullSpace())
         self._set_up()
 
     def _can_refill(self, system: System) -> bool:
