@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from rbpc._petsc import PETSc
-from rbpc._petsc.krylov import Reason, Run, correct
+from rbpc._petsc.krylov import RESTART, Reason, Run, correct
 from rbpc._smoother.auto import LONG
 
 if TYPE_CHECKING:
@@ -15,6 +15,8 @@ _LEFT_TO_HOST = 0.4
 _HALVING = math.log10(2)
 # What is asked of a norm that stands in for the true one rises to this, before it has stalled.
 _MOST_EXTRA = 4.0
+# With no other smoother to turn to, GMRES must not stall where the host's method would not.
+_LONG_RESTART = 120
 
 
 class Refiner:
@@ -119,6 +121,7 @@ class Refiner:
             limit=limit,
             true_norm=true_norm,
             watch=watch,
+            restart=RESTART if self._ladder else _LONG_RESTART,
         )
         candidate.axpy(1.0, self._x)
         gap = self._solve.goal.gap(candidate, system.residual(candidate, residual))

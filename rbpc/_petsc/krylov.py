@@ -14,7 +14,7 @@ Watcher = Callable[[PETSc.KSP, int, float, float], bool]
 
 _NAMES = {code: name for name, code in vars(Reason).items() if isinstance(code, int)}
 _PREFIX = "rbpc_inner_"
-_RESTART = 30  # PETSc's, for GMRES.
+RESTART = 30  # PETSc's, for GMRES.
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ def correct(
     limit: int,
     true_norm: bool = True,
     watch: Watcher | None = None,
+    restart: int = RESTART,
 ) -> Run:
     """Solve for the ``correction`` that takes so many digits off the residual r. Collective."""
     operator = system.operator
@@ -83,6 +84,7 @@ def correct(
         system.keep(operator.setUp())
     ksp = _make_ksp(operator, method, precondition, true_norm)
     ksp.setTolerances(max_it=limit)
+    ksp.setGMRESRestart(restart)
     norms = [0.0, 0.0]
     restarts = [math.inf]
 
@@ -94,7 +96,7 @@ def correct(
             return int(Reason.DIVERGED_DTOL if math.isfinite(norm) else Reason.DIVERGED_NANORINF)
         if gained >= min(digits, 16) or norm == 0:
             return int(Reason.CONVERGED_RTOL)
-        if method == "gmres" and iteration % _RESTART == 1:
+        if method == "gmres" and iteration % restart == 1:
             # A cycle that gains nothing is followed by the very same cycle.
             restarts.append(norm)
             if len(restarts) > 3 and norm > 0.99 * restarts[-3]:
