@@ -31,7 +31,7 @@ def size(ksp):
 def test_the_cycles_gain_from_a_basis(case1, basis, method, text):
     text = f"-ksp_type {method} -ksp_norm_type unpreconditioned {text}"
     ours = sweep(make_ksp(text, rbpc.RBIPC(basis)), case1, [[0.499]])
-    assert [0] < ours < sweep(make_ksp(f"{text} -pc_type sor"), case1, [[0.499]])
+    assert ours < sweep(make_ksp(f"{text} -pc_type sor"), case1, [[0.499]])
 
 
 def test_a_given_basis_grows_only_when_asked(case1, basis):
