@@ -53,7 +53,9 @@ TUTORIALS = [
     Tutorial("ksp/ksp", "ex9", "-m 40 -t 20 -unsym 0", ("", "s2_")),
     Tutorial("ksp/ksp", "ex16", "-m 60 -n 60 -ntimes 20"),
     Tutorial("ksp/ksp", "ex56", "-ne 9 -two_solves -use_mat_nearnullspace -pc_type gamg"),
-    Tutorial("snes", "ex19", "-da_refine 3 -lidvelocity 100 -grashof 1e3 -pc_type mg"),
+    Tutorial(
+        "snes", "ex19", "-da_refine 3 -lidvelocity 100 -grashof 1e3 -pc_type mg -ksp_pc_side right"
+    ),
     Tutorial("ts", "ex3", f"{_STEPS} -nox -m 200 -ts_type beuler -ts_dt 1e-4 -pc_type sor"),
     Tutorial("ts", "ex13", f"{_STEPS} -da_refine 3 -ts_dt 1e-3"),
     Tutorial("ts", "ex17", f"{_STEPS} -da_grid_x 200"),
@@ -70,7 +72,7 @@ TUTORIALS = [
         "-mx 40 -my 40 -tao_type nls -tao_gatol 1e-9 -tao_nls_pc_type icc",
         ("tao_nls_",),
     ),
-    Tutorial("tao/bound", "jbearing2", "-mx 40 -my 40 -tao_type tron -tao_gatol 1e-9"),
+    Tutorial("tao/bound", "jbearing2", "-mx 40 -my 40 -tao_type tron -tao_gatol 1e-9 -ksp_type cg"),
 ]
 
 

@@ -112,7 +112,8 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
     step = solve.x.array_r if solve.start is None else solve.x.array_r - solve.start
     learning = solve.learning and lacked > 0 and not learner.is_noise(step, gained >= 1)
     near = lacked <= min(_TIGHT_WITHIN_DIGITS, gained)
-    margin = MARGIN if learning and (near or len(learner.block) < _TIGHT_ON_SPEC) else 0.0
+    on_spec = len(learner.block) < _TIGHT_ON_SPEC and (gained >= 1 or not rules.thrifty)
+    margin = MARGIN if learning and (near or on_spec) else 0.0
     margin = margin if solve.margin is None else solve.margin
     x = system.vector(solve.x.array_r) if rules.final else solve.x
     if margin or not rules.final:

@@ -42,6 +42,8 @@ class Rules:
     """Its solution must stay as it is, since its test may ask for more than a small residual."""
     strict: bool = False
     """It wants the tolerance itself, and takes the level of rounding for no excuse."""
+    thrifty: bool = False
+    """Its own PC is the one to beat, so no iteration is spent on spec before a guess has helped."""
 
     @property
     def needs_symmetry(self) -> bool:

@@ -81,7 +81,9 @@ class KSPHost(Host):
     def __init__(
         self, ksp: PETSc.KSP, inner: InnerKSP, smoother: Given, b: PETSc.Vec, x: PETSc.Vec
     ) -> None:
-        self.rules = replace(rules_of(ksp, inner.named or "gmres"), shows_residual=False)
+        self.rules = replace(
+            rules_of(ksp, inner.named or "gmres"), shows_residual=False, thrifty=True
+        )
         self._ksp, self._inner, self._smoother, self._b, self._x = ksp, inner, smoother, b, x
         self._work: PETSc.Vec
         self._iterate: Callable[[], None] | None = None
