@@ -71,8 +71,9 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, package):
 
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(installed)}}
     assert "replay" in output_of(installed / "bin" / "rbpc", "--help", **outside)
+    (tmp_path / "program.py").write_text(PROGRAM)
     for way in WAYS:
         options = f"{way} -ksp_rtol 1e-8 -ksp_norm_type unpreconditioned".split()
-        printed = output_of(sys.executable, "-c", PROGRAM, *options, **outside)
+        printed = output_of(sys.executable, "program.py", *options, **outside)
         iterations = [*map(int, printed.split())]
         assert sum(iterations[:10]) > 0 and sum(iterations[-10:]) <= sum(iterations[:10]) / 10

@@ -149,10 +149,12 @@ class Field:
         blocks = {"pc_type": "bjacobi", "sub_pc_type": kind}
         incomplete = blocks if self._recording.comm.size > 1 else {"pc_type": kind}
         simple = {kind: incomplete, "sor": {"pc_type": "sor"}}
-        simple[f"sor {_OVER_RELAXED}"] = {"pc_type": "sor", "pc_sor_omega": _OVER_RELAXED}
+        # PETSc relaxes rows that share a pattern as one block, for which it knows no ω but 1.
+        pointwise = {"mat_no_inode": "true"}
+        simple[f"sor {_OVER_RELAXED}"] = simple["sor"] | pointwise | {"pc_sor_omega": _OVER_RELAXED}
         # On several ranks PETSc 3.26 fails in it, and then crashes as the KSP is destroyed.
         if self._definite and self._recording.comm.size == 1:
-            simple["eisenstat"] = trick = {"pc_type": "eisenstat"}
+            simple["eisenstat"] = trick = {"pc_type": "eisenstat"} | pointwise
             simple[f"eisenstat {_OVER_RELAXED}"] = trick | {"pc_eisenstat_omega": _OVER_RELAXED}
         return simple | jacobi
 

@@ -127,13 +127,20 @@ def test_newton_s_shrinking_corrections_put_no_stock_solver_out(runs_of):
     assert sum(runs["sor, from zero"].iterations) < sum(runs["sor"].iterations)
 
 
-@parallel
 def test_eisenstat_is_held_to_the_true_residual_and_no_further(runs_of):
     scales = scipy.sparse.diags(np.logspace(0, 2, SIDE**2))
     loads = list(np.random.default_rng(0).normal(size=(8, SIDE**2)))
     runs = runs_of([scales @ LAPLACIAN @ scales], loads)
-    assert runs["eisenstat"].status == "ok" and max(runs["eisenstat"].residuals) <= 1e-8
-    assert sum(runs["eisenstat"].iterations[4:]) <= 1.15 * sum(runs["sor"].iterations[4:])
+    run = runs["eisenstat"]
+    assert run.status == "ok" and max(run.residuals) <= 1e-8
+    assert sum(run.iterations[4:]) <= 1.15 * sum(runs["sor"].iterations[4:])
+
+
+def test_over_relaxation_takes_part_with_several_unknowns_at_a_node(runs_of):
+    runs = runs_of([scipy.sparse.kron(LAPLACIAN, [[2, 1], [1, 2]])], [np.tile(ONES, 2)])
+    assert [run.status for name, run in runs.items() if name.startswith(("sor 1", "eis"))] == [
+        "ok"
+    ] * 3
 
 
 @parallel

@@ -97,7 +97,7 @@ def _split(text: str, size: int | None) -> tuple[list[str], list[_Row]]:
         )
     names = rows[first - 1][1] if first else _cells(header or "", separator)
     rows = rows[first:]
-    if separator == "," and len(names) != 2:
+    if separator == "," and len(names) != 2 and any(len(cells) > 1 for _, cells in rows):
         _require_two_columns(rows)
     return names, _with_points(rows)
 
