@@ -85,7 +85,8 @@ class Auto(Smoother):
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
         assert self._inner is not None
         plain = self._task.nature.hermitian and not COMPLEX
-        self._inner.apply(r, z, transpose and not plain)
+        # PETSc has no transpose of multigrid's sweeps. If it is then poor, it will be outrun.
+        self._inner.apply(r, z, transpose and not plain and self.name != "gamg")
 
     def is_hermitian(self, system: System) -> bool:
         assert self._inner is not None
