@@ -33,6 +33,12 @@ class NullSpaces:
                     "for one field of a mixed space, use a MixedVectorSpaceBasis"
                 )
 
+    @property
+    def are_by_field(self) -> bool:
+        """Whether each null vector is known to lie in one field of a mixed space."""
+        bases = self.nullspace, self.transpose_nullspace
+        return not any(isinstance(basis, fd.VectorSpaceBasis) for basis in bases)
+
     def transposed(self) -> "NullSpaces":
         """Those of the adjoint problem. One that is given alone stands for both."""
         left, right = self.transpose_nullspace, self.nullspace

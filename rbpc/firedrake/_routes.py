@@ -11,6 +11,7 @@ from rbpc._affine.solver import Result, Solver
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
 from rbpc._petsc import Array, PETSc, destroy
+from rbpc.firedrake._balanced import Balanced, units_for
 from rbpc.firedrake._equations import Equations, Parts
 from rbpc.firedrake._nullspaces import NullSpaces
 from rbpc.firedrake._settings import PREFIX, Settings
@@ -46,14 +47,16 @@ class Routes:
     def solve(self, u: Any) -> Result:
         """Fill a Function with the solution, or raise and leave it as it was."""
         parts = self._refresh()
-        if all(part.is_affine for part in parts):
+        balanced = isinstance(self._summed.get("state"), Balanced)
+        if all(part.is_affine for part in parts) and not balanced:
             try:
                 return self._certify(parts, u)
-            except (ConvergenceError, ValueError) as error:
-                # Whether the terms are to blame is asked only now, to keep a learned solve short.
-                if not isinstance(error, CancellationError) and self._accurate(parts) is parts:
-                    raise
+            except CancellationError:
                 parts = self.equations.assembled
+            except (ConvergenceError, ValueError):
+                # Whether the terms are to blame is asked only now, to keep a learned solve short.
+                if self._accurate(parts) is parts and self._better_units(parts) is None:
+                    raise
         parts = self._accurate(parts)
         assembles = any(part.assembles for part in parts)
         self.state = "by assembly" if assembles else "from a sum of terms"
@@ -134,18 +137,33 @@ class Routes:
             system._smoother = None
 
     def _iterate(self, kind: str, parts: Parts, load: Array, g: Array) -> tuple[Array, int, float]:
-        if kind not in self._summed:
-            basis, transposed = self.basis if kind == "state" else Basis(), kind == "adjoint"
-            self._summed[kind] = Summed(
-                self.equations.dirichlet,
-                self._sum,
-                basis,
-                self._settings,
-                self._smoother(transposed),
-                transposed,
-            )
         self._matrix = parts.matrix
-        return self._summed[kind].solve(parts.matrix, load, g)
+        if kind not in self._summed:
+            basis = self.basis if kind == "state" else Basis()
+            self._summed[kind] = Summed(*self._arguments(kind, basis))
+        try:
+            return self._summed[kind].solve(parts.matrix, load, g)
+        except ConvergenceError:
+            if (units := self._better_units(parts)) is None:
+                raise
+        balanced: Summed = Balanced(units, *self._arguments(kind, Basis()))
+        try:
+            outcome = balanced.solve(parts.matrix, load, g)
+            self._summed[kind], balanced = balanced, self._summed[kind]
+            return outcome
+        finally:
+            balanced.destroy()
+
+    def _arguments(self, kind: str, basis: Basis) -> tuple[Any, ...]:
+        transposed = kind == "adjoint"
+        pc = self._smoother(transposed)
+        return self.equations.dirichlet, self._sum, basis, self._settings, pc, transposed
+
+    def _better_units(self, parts: Parts) -> tuple[Array, Array] | None:
+        """Those for a solve that has failed, if the given ones may be to blame."""
+        if self._settings.hosted or not self._null_spaces.are_by_field:
+            return None
+        return units_for(self.equations.dirichlet, self._sum.of(parts.matrix.weighted()))
 
     def _smoother(self, transposed: bool) -> PETSc.PC | None:
         """The user's PC, if Firedrake must set it up."""

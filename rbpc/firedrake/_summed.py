@@ -8,7 +8,7 @@ from rbpc._affine.fields import NamedFields
 from rbpc._affine.refinement import Refinement
 from rbpc._basis.basis import Basis
 from rbpc._engine.driver import Driver
-from rbpc._petsc import Array, PETSc
+from rbpc._petsc import Array, PETSc, destroy
 from rbpc._petsc.options import Options, defaults
 from rbpc._petsc.system import System
 from rbpc.firedrake._dirichlet import Dirichlet, Term
@@ -59,7 +59,7 @@ class Summed:
     ) -> None:
         self._dirichlet, self._problem = dirichlet, dirichlet.problem
         self._sum, self._basis, self._transposed = total, basis, transposed
-        comm = self._problem.comm
+        self._settings, comm = settings, self._problem.comm
         with defaults(PREFIX, settings.options):
             options = Options().updated(PREFIX)
             options = replace(options, learn=settings.learn, max_size=settings.max_size)
@@ -70,36 +70,48 @@ class Summed:
     def solve(self, matrix: MatrixPart, load: Array, g: Array) -> tuple[Array, int, float]:
         """This rank's part of the solution, the iterations and the true relative residual."""
         problem, rows, weighted = self._problem, self._dirichlet.rows, matrix.weighted()
-        mu, right = values_of(problem.parameters), self._dirichlet.restricted(load)
+        right = self._dirichlet.restricted(load)
         if problem.comm.any(bool(g.any())):
             for weight, term in weighted:
                 right += term.lifting(weight * g)
-        if problem.comm.any(
-            not math.isfinite(right.sum() + sum(t.diagonal.sum() for _, t in weighted))
-        ):
+        total = right.sum() + sum(term.diagonal.sum() for _, term in weighted)
+        if problem.comm.any(not math.isfinite(total)):
+            mu = values_of(problem.parameters)
             raise ValueError(f"NaN or infinity in the forms or the boundary values at mu = {mu}")
-
-        A, b = self._sum.of(weighted), problem.vector(right)
-        with closing(System(problem.comm, A, A, b, self._transposed)) as system:
-            system.keep(b)
-            system.make_consistent()
-            attempt = self._refinement.solve(system, x := system.vector(), self._fields)
-            self._refinement.require(attempt, mu)
-            if system.null_space:
-                system.null_space.remove(x)
-            solution, scale = x.array_r.copy(), system.b.norm() or 1.0
+        A = self._sum.of(weighted)
+        right = self._consistent(A, right)
+        solution, iterations, residual = self._solve(A, right)
 
         # The constrained rows are uncoupled, so making them exact removes their share and no more.
-        defect = sum(w * term.diagonal[rows] for w, term in weighted) * (solution[rows] - g) / scale
-        residual = math.sqrt(max(attempt.residual**2 - problem.comm.sum([defect @ defect])[0], 0))
+        defect = sum(w * term.diagonal[rows] for w, term in weighted) * (solution[rows] - g)
+        squares = problem.comm.sum([defect @ defect, right @ right])
+        residual = math.sqrt(max(residual**2 - squares[0] / (squares[1] or 1.0), 0))
         solution[rows] = g
         if self._driver.options.monitor:
+            size = len(self._basis)
             problem.comm.print(
-                f"  rbpc: N = {len(self._basis)}, {attempt.iterations} iterations, "
-                f"residual {residual:.2e}"
+                f"  rbpc: N = {size}, {iterations} iterations, residual {residual:.2e}"
             )
-        return solution, attempt.iterations, residual
+        return solution, iterations, residual
 
     def destroy(self) -> None:
         """Free the smoother."""
         self._driver.destroy()
+
+    def _solve(self, A: PETSc.Mat, right: Array) -> tuple[Array, int, float]:
+        b = self._problem.vector(right)
+        with closing(System(self._problem.comm, A, A, b, self._transposed)) as system:
+            system.keep(b)
+            attempt = self._refinement.solve(system, x := system.vector(), self._fields)
+            self._refinement.require(attempt, values_of(self._problem.parameters))
+            if system.null_space:
+                system.null_space.remove(x)
+            return x.array_r.copy(), attempt.iterations, attempt.residual
+
+    def _consistent(self, A: PETSc.Mat, right: Array) -> Array:
+        """A right-hand side without the part that no solution can match."""
+        if unreachable := A.getNullSpace() if self._transposed else A.getTransposeNullSpace():
+            unreachable.remove(b := self._problem.vector(right))
+            right = b.array_r.copy()
+            destroy(b)
+        return right

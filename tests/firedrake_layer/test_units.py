@@ -19,6 +19,7 @@ class Rescaled:
         self.unknowns, self.equations = Constant([1.0, 1.0]), Constant([1.0, 1.0])
         self.length, self.source = Constant(1.0), fd.Function(s.V).assign(1)
         self.x, self.y = s.x / self.length, s.y / self.length
+        self.given = {}
         self.case = kind(self, s)
 
     def arguments(self, W):
@@ -33,7 +34,8 @@ class Rescaled:
         unknowns, equations = 10 ** generator.uniform(-12, 12, (2, 2))
         length = 10 ** generator.uniform(-12, 12)
         self.unknowns.assign(unknowns)
-        self.equations.assign(equations)
+        # Some draws keep a symmetric form symmetric.
+        self.equations.assign(equations if generator.random() < 0.7 else 1 / unknowns)
         self.length.assign(length)
         self.square.mesh.coordinates.dat.data[:] *= length
         return unknowns
@@ -57,6 +59,23 @@ def stokes(p, s):
     return Case(a * dx, p.source * p.x * v[1] * dx, bcs, [s.mu])
 
 
+def cavity(p, s):
+    case = stokes(p, s)
+    case.bcs = [DirichletBC(case.V.sub(0), 0, "on_boundary")]
+    constants = fd.VectorSpaceBasis(constant=True, comm=s.mesh.comm)
+    p.given = {"nullspace": fd.MixedVectorSpaceBasis(case.V, [case.V.sub(0), constants])}
+    return case
+
+
+def darcy(p, s):
+    """The unknowns of its first field are fluxes, and so hold a length."""
+    W = fd.FunctionSpace(s.mesh, "RT", 1) * fd.FunctionSpace(s.mesh, "DG", 0)
+    (u, r), (v, q) = p.arguments(W)
+    u, v = p.length * u, p.length * v
+    a = (1 + s.mu * p.x) * inner(u, v) - p.length * (r * div(v) + q * div(u))
+    return Case(a * dx, p.source * p.x * q * dx, [], [s.mu])
+
+
 def penalised(p, s):
     (u,), (v,) = p.arguments(s.V)
     wall = 1e12 * p.length * v
@@ -64,21 +83,21 @@ def penalised(p, s):
     return Case(a, 9 * p.source * v * dx + wall * (1 + p.y) * ds(1), [], [s.mu])
 
 
-@pytest.mark.parametrize("moving", [False, True], ids=["terms", "sum"])
-@pytest.mark.parametrize("kind", [coupled, stokes, penalised])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", [coupled, stokes, cavity, darcy, penalised])
+@pytest.mark.parametrize("seed", range(10))
 @parallel
-def test_each_field_is_right_in_any_units(seed, kind, moving):
+def test_each_field_is_right_in_any_units(seed, kind):
+    """First from the terms, and then with a load that changes."""
     problem, reference = Rescaled(kind), Rescaled(kind)
     units = problem.rescale(np.random.default_rng(seed))
-    solver = problem.case.solver(DEFAULT)
-    for step in range(8):
+    solver = problem.case.solver(DEFAULT, **problem.given)
+    for step in range(7):
         for each in (problem, reference):
             each.case.draw(step)
-            each.source.assign(1 + moving * step)
+            each.source.assign(max(1, step - 2))
         solver.solve()
         # In these units, not even a direct solver is to be trusted.
-        exact = direct(reference.case)
+        exact = direct(reference.case, **reference.given)
         for field, unit in zip(exact.dat, units, strict=False):
             field.data[:] *= unit
         assert_fields_agree(problem.case.u, exact, 1e-5)

@@ -1,0 +1,93 @@
+"""The last resort for fields whose units defeat the smoother: solve in units that suit them."""
+
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from rbpc._petsc import EPS, Array, PETSc, destroy
+from rbpc._petsc.system import System
+from rbpc.firedrake._dirichlet import Dirichlet
+from rbpc.firedrake._problem import product
+from rbpc.firedrake._summed import Summed
+
+# Units that are closer than this are not why a solve has failed.
+_UNLIKE = 1e3
+
+
+def units_for(dirichlet: Dirichlet, A: PETSc.Mat) -> tuple[Array, Array] | None:
+    """Factors for the rows and columns of each field that even out the blocks, if they are uneven.
+
+    They fit the logarithms of the blocks' sizes by least squares, as Curtis and Reid's do those of
+    entries. Powers of two change no digit. Collective.
+    """
+    problem = dirichlet.problem
+    labels, count = problem.labels(), len(problem.fields)
+    probe = np.random.default_rng(problem.comm.rank).standard_normal(len(labels))
+    images = (product(A, dirichlet.restricted(probe * (labels == j))) for j in range(count))
+    sizes = problem.norms(images).T
+    rows, columns = np.nonzero(sizes)
+    if not _UNLIKE * sizes[rows, columns].min(initial=np.inf) < sizes.max() < np.inf:
+        return None
+    incidence = np.hstack([np.eye(count)[rows], np.eye(count)[columns]])
+    exponents = np.linalg.lstsq(incidence, -np.log2(sizes[rows, columns]), rcond=None)[0]
+    factors = 2 ** problem.comm.agree(np.round(exponents))
+    return factors[:count][labels], factors[count:][labels]
+
+
+class Balanced(Summed):
+    """Solves R·A·C·y = R·b for the `units_for` a matrix, and learns a basis of the y."""
+
+    def __init__(self, units: tuple[Array, Array], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._units = units
+        self._scaled: PETSc.Mat | None = None
+
+    def destroy(self) -> None:
+        super().destroy()
+        destroy(self._scaled)
+
+    def _solve(self, A: PETSc.Mat, right: Array) -> tuple[Array, int, float]:
+        problem, rtol = self._problem, self._settings.rtol
+        rows, columns = self._units[:: -1 if self._transposed else 1]
+        scaled = self._scale(A)
+        y, iterations, _ = super()._solve(scaled, rows * right)
+        x = columns * y
+        # Each field is accurate now, but in the given units one may still outweigh the load.
+        signs = np.random.default_rng(problem.comm.rank).choice([-1.0, 1.0], len(x))
+        for last in (False, False, True):
+            r = right - product(A, x, self._transposed)
+            noise = EPS * product(A, signs * x, self._transposed)
+            *norms, size = np.sqrt(problem.comm.sum([v @ v for v in (r, noise, right)]))
+            residual, rounding = np.array(norms) / (size or 1.0)
+            if last or residual <= rtol or rounding > rtol:
+                break
+            step, steps = self._correction(scaled, rows * r)
+            x, iterations = x + columns * step, iterations + steps
+        return x, iterations, residual
+
+    def _scale(self, A: PETSc.Mat) -> PETSc.Mat:
+        if self._scaled is None:
+            self._scaled = A.duplicate()
+            # Each vector of a mixed null space lies in one field, and so stays one.
+            if A.getNullSpace():
+                self._scaled.setNullSpace(A.getNullSpace())
+            if A.getTransposeNullSpace():
+                self._scaled.setTransposeNullSpace(A.getTransposeNullSpace())
+        A.copy(self._scaled, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        factors = [self._problem.vector(local) for local in self._units]
+        self._scaled.diagonalScale(*factors)
+        destroy(*factors)
+        return self._scaled
+
+    def _correction(self, A: PETSc.Mat, r: Array) -> tuple[Array, int]:
+        b = self._problem.vector(self._consistent(A, r))
+        with closing(System(self._problem.comm, A, A, b, self._transposed)) as system:
+            system.keep(b)
+            step = system.vector(np.zeros_like(r))
+            attempt = self._refinement.improve(
+                system, step, self._fields, tight=False, hopeful=False
+            )
+            if system.null_space:
+                system.null_space.remove(step)
+            return step.array_r.copy() if attempt.met else np.zeros_like(r), attempt.iterations
