@@ -12,6 +12,7 @@ nav:
       - install.md
       - choosing.md
       - replay.md
+      - affine.md
       - firedrake.md
       - hosts.md
       - clusters.md

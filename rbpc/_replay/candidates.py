@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from rbpc._petsc import PETSc
+from rbpc._petsc import COMPLEX, PETSc
 from rbpc._replay.recording import Recording
 
 Settings = dict[str, str]
@@ -23,6 +23,8 @@ _SOR_SMOOTHED = {
     "mg_levels_pc_type": "sor",
     "pc_gamg_threshold": "0",
 }
+# Its warning about an indefinite matrix would land in the middle of the JSON.
+_CHOLMOD = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": "0"}
 _OVER_RELAXED = "1.6"
 
 
@@ -167,10 +169,14 @@ class Field:
             if has("hypre"):
                 costly["hypre"] = {"pc_type": "hypre"}
         if recording.size <= DIRECT_UP_TO:
-            kind, suite = ("cholesky", "cholmod") if self._cholesky else ("lu", "umfpack")
+            kind = "cholesky" if self._cholesky else "lu"
             # In the order of their speed at a large factorisation, which the race relies on.
             if recording.comm.size == 1 and has("suitesparse"):
-                costly[suite] = {"pc_type": kind, "pc_factor_mat_solver_type": suite}
+                # A complex PETSc gives CHOLMOD only matrices that are declared Hermitian.
+                if self._cholesky and not COMPLEX:
+                    costly["cholmod"] = _CHOLMOD
+                else:
+                    costly["umfpack"] = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
             if has("mumps"):
                 costly["mumps"] = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
             if recording.comm.size == 1:

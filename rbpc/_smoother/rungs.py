@@ -143,7 +143,9 @@ def _factorisations(task: Task, fill: Fill, symmetric: bool, pivots: bool) -> It
         yield on_each_rank("petsc", settings, 30 * entries, renew, 3 * renew + 200 * product)
         if symmetric and pivots and not singular and PETSc.Sys.hasExternalPackage("suitesparse"):
             renew = 5000 * rows + operations
-            yield on_each_rank("cholmod", {}, 40 * entries, renew, renew + 600 * product)
+            # It would warn on stdout about an indefinite matrix, which only means another rung.
+            quiet = {"mat_cholmod_print": "0"}
+            yield on_each_rank("cholmod", quiet, 40 * entries, renew, renew + 600 * product)
     if size <= FACTOR_BYTES * ranks and mumps:
         settings = {
             "pc_type": kind,
