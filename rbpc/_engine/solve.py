@@ -1,5 +1,6 @@
 """One solve in progress: its plan, its guess, and the preconditioner that its host applies."""
 
+import weakref
 from functools import cached_property
 
 from rbpc._engine.cycles import Cycle
@@ -159,7 +160,8 @@ class Solve:
         if ladder.untried or ladder.shortcut(self.digits):
             if not self.nonzero:
                 self.x.zeroEntries()
-            self.led = refiner = Refiner(self, self.x)
+            # In a cycle, the last reference to x would be the collector's, and keep it for good.
+            self.led = refiner = Refiner(weakref.proxy(self), self.x)
             self.note_first(refiner.gap, refiner.r)
             refiner.lead()
             self.nonzero |= refiner.iterations > 0
