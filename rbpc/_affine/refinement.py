@@ -113,10 +113,9 @@ class Refinement:
             # A few more digits keep CG, where the weighted norm would need GMRES.
             self._iterate(attempt, system.b, attempt.x, aim)
             accuracy = self._measure(attempt)
-        for done in range(_ROUNDS):
-            even = accuracy.shortfall(rtol) <= 1 and accuracy.plain_limit(rtol) == rtol
+        for _ in range(_ROUNDS):
             spent = attempt.iterations >= self._limit or not math.isfinite(accuracy.plain.value)
-            if accuracy.meets(rtol) or spent or (even and not done):
+            if accuracy.meets(rtol) or spent:
                 break
             if accuracy.weighted.value > _ROUGH:
                 accuracy = measure(system, attempt.x, attempt.fields, ahead=True)
