@@ -5,6 +5,7 @@ import math
 from rbpc._petsc import COMPLEX, Array, PETSc, native
 from rbpc._petsc.krylov import Eisenstat, Run
 from rbpc._petsc.system import System
+from rbpc._smoother.balanced import Balanced, BalancedSymmetric
 from rbpc._smoother.base import Smoother, Task, spread
 from rbpc._smoother.inner import Inner, Kept, LostSymmetry, Symmetric
 from rbpc._smoother.relaxation import relaxation_factor
@@ -259,6 +260,8 @@ class Auto(Smoother):
             settings["pc_sor_omega"] = self._omega
             settings |= {"pc_sor_local_forward": ""} if self._forward else {}
         kind = Symmetric if rung.symmetric else Kept if rung.costs.renew else Inner
+        if rung.exact and kind is not Inner:
+            kind = BalancedSymmetric if rung.symmetric else Balanced
         self._inner = kind(f"{self._prefix}auto_", settings, rung.costs)
         if rung is not self._rung:
             rung.tenures += 1

@@ -83,6 +83,15 @@ def test_every_row_and_column_in_its_own_unit(kind, pattern):
 
 
 @parallel
+@pytest.mark.parametrize("scales", [(1e-9, 1e10), (1e-10, 1e-4), (1e10, 1e-9)])
+def test_a_symmetric_saddle_point_of_unlike_blocks_is_factorised(scales):
+    family = families.stokes(12)
+    units = by_field(family, scales)
+    solver = rbpc.Solver(family.rescaled(units, units).system())
+    assert max(sweep(family, solver, family.points(3), units)) < 50
+
+
+@parallel
 def test_a_basis_that_serves_only_the_large_field_is_not_trusted():
     family = replace(families.two_fields(), phi=lambda mu: [1, 1e-20])
     basis = rbpc.Basis([to_vec(family.exact([0.0]))])
