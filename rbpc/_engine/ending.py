@@ -52,7 +52,7 @@ def conclude(solve: Solve, run: Run) -> Report:
         if run.met_tolerance and solve.rules.final:
             run, lost = mend_hidden_rows(solve, run)
             report = Report(run.reason, run.iterations, report.extra_iterations + lost)
-        if run.reason < 0:
+        if run.reason < 0 or _gave_up(solve, run):
             run, lost = recover(solve, run)
             report = Report(run.reason, run.iterations, report.extra_iterations + lost)
         if run.reason < 0:
@@ -65,6 +65,11 @@ def conclude(solve: Solve, run: Run) -> Report:
         elif run.met_tolerance and not solve.goal.trivial:
             _finish_and_learn(solve, run, report)
     return report
+
+
+def _gave_up(solve: Solve, run: Run) -> bool:
+    """GCR calls the end of its iterations convergence. A low limit is taken to be meant so."""
+    return run.reason == Reason.CONVERGED_ITS and run.iterations >= solve.limit >= 100
 
 
 def _passed(solve: Solve, run: Run) -> bool:

@@ -32,6 +32,8 @@ class Rules:
     has_guess: bool = False
     takes_guess: bool = False
     """It starts from our guess, and measures convergence against b."""
+    from_first: bool = False
+    """Its tolerance is relative to the residual of the user's guess."""
     true_norm: bool = False
     """It watches the residual itself, not a preconditioned one."""
     smoother_norm: bool = False

@@ -28,7 +28,7 @@ def recover(solve: Solve, run: Run) -> tuple[Run, int]:
         lost += _solve_ahead(solve, run)
         if lost:
             lost, run, altered = lost + run.iterations, solve.host.run(solve), True
-    if run.reason < 0 and altered:
+    if (run.reason < 0 or run.iterations >= solve.limit) and altered and not run.met_tolerance:
         lost, run = lost + run.iterations, _run_plain(solve)
         if run.reason < 0:
             smoother.failed(run)

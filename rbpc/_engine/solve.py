@@ -1,6 +1,7 @@
 """One solve in progress: its plan, its guess, and the preconditioner that its host applies."""
 
 import weakref
+from dataclasses import replace
 from functools import cached_property
 
 from rbpc._engine.cycles import Cycle
@@ -9,7 +10,7 @@ from rbpc._engine.host import Host
 from rbpc._engine.learner import Learner
 from rbpc._engine.refiner import Refiner
 from rbpc._guess.fit import Fit
-from rbpc._petsc import Array, PETSc
+from rbpc._petsc import Array, PETSc, square
 from rbpc._petsc.krylov import digits_between
 from rbpc._petsc.options import Options
 from rbpc._petsc.system import System, write
@@ -113,7 +114,13 @@ class Solve:
     def goal(self) -> Goal:
         """The accuracy to reach."""
         self.make_consistent()
-        return Goal(self.system, self.rules, equilibrated=not self.stock)
+        system, rules = self.system, self.rules
+        if rules.from_first and self.start is not None:
+            r = system.residual(system.vector(self.start), system.vector())
+            first, whole = system.comm.sum([square(r.array_r), square(system.b.array_r)])
+            if 0 < whole < first or (rules.true_norm and first < whole):
+                rules = replace(rules, rtol=rules.rtol * (first / whole) ** 0.5)
+        return Goal(system, rules, equilibrated=not self.stock)
 
     def make_consistent(self) -> None:
         """Drop the part of b that no x can give, where that is known."""

@@ -17,7 +17,8 @@ def rules_of(ksp: PETSc.KSP, method: str) -> Rules:
     """Those of a KSP that iterates by ``method``."""
     norm, (rtol, atol, _, max_iterations) = ksp.getNormType(), ksp.getTolerances()
     takes_guess = method in TAKE_A_GUESS and norm != _Norm.NONE
-    takes_guess &= not (ksp.getInitialGuessKnoll() or native.is_relative_to_guess(ksp))
+    from_first = native.is_relative_to_guess(ksp)
+    takes_guess &= not (ksp.getInitialGuessKnoll() or from_first)
     left = ksp.getPCSide() == PETSc.PC.Side.LEFT
     return Rules(
         method,
@@ -26,6 +27,7 @@ def rules_of(ksp: PETSc.KSP, method: str) -> Rules:
         max_iterations,
         has_guess=ksp.getInitialGuessNonzero(),
         takes_guess=takes_guess,
+        from_first=from_first,
         true_norm=norm == _Norm.UNPRECONDITIONED,
         smoother_norm=norm in (_Norm.PRECONDITIONED, _Norm.NATURAL),
         shows_residual=takes_guess and left and method in ("cg", "fcg", "gmres", "bcgs"),
