@@ -52,7 +52,7 @@ def one_life(text, comm):
 
 
 @pytest.mark.timeout(240 + KSPS)
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("own_communicator", [False, True])
 @pytest.mark.parametrize(

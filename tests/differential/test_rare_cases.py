@@ -1,0 +1,78 @@
+"""Programs that the drawn examples reach too seldom to guard."""
+
+from dataclasses import replace
+
+import pytest
+from differential.programs import Program
+from differential.promise import compare
+from differential.sequences import Sequence
+
+SEQUENCE = Sequence((6, 6), ("definite",) * 2, ("plain",) * 2, 1.0, "never", ("mu",) * 6, seed=0)
+PROGRAM = Program(
+    "auto", "bcgs", "preconditioned", "left", "", 1e-2, 1e-50, "default", "zero", True, 100
+)
+TRUE_NORM = {"method": "gmres", "norm": "unpreconditioned", "side": "right", "rtol": 1e-8}
+PENALISED = {"rows": ("penalised",) * 2}
+CASES = {
+    "ICC meets a matrix that has lost its symmetry": (
+        {
+            "grid": (18, 17),
+            "kinds": ("convective", "definite"),
+            "rows": ("scaled", "penalised"),
+            "transposed": "at times",
+            "changes": ("turn", "smooth load", "turn"),
+            "seed": 58,
+        },
+        {"guess": "random"},
+    ),
+    "multigrid is chosen for a transposed solve": (
+        {
+            "grid": (18, 17),
+            "kinds": ("indefinite",) * 2,
+            "rows": ("scaled",) * 2,
+            "units": 1e-8,
+            "transposed": "always",
+            "seed": 222,
+        },
+        {"guess": "last"},
+    ),
+    "a penalty hides the rest from an own test": (
+        PENALISED,
+        TRUE_NORM | {"host": "RBKSP", "smoother": "lu", "test": "stricter"},
+    ),
+    "a kept factorisation meets a penalty after backing off": (
+        PENALISED | {"changes": ("new load",) * 12 + ("mu",) * 4},
+        TRUE_NORM | {"host": "RBIPC", "smoother": "cholesky"},
+    ),
+    "a smoother outlives a null space": (
+        {
+            "kinds": ("singular", "definite"),
+            "rows": ("scaled",) * 2,
+            "changes": ("mu", "new load", "new load", "turn") * 3,
+        },
+        {"method": "gmres", "rtol": 1e-5},
+    ),
+    "the first residual is far above the load": (
+        {
+            "grid": (20, 19),
+            "kinds": ("singular",) * 2,
+            "rows": ("scaled",) * 2,
+            "changes": ("mu", "mu"),
+        },
+        {
+            "host": "RBIPC",
+            "method": "gmres",
+            "smoother": "none",
+            "test": "first residual",
+            "guess": "random",
+        },
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_the_promise_holds(case):
+    sequence, program = CASES[case]
+    solves = compare(replace(SEQUENCE, **sequence), replace(PROGRAM, **program))
+    assert [breach for breaches in solves for breach in breaches] == []
