@@ -46,7 +46,7 @@ test: lint docs ## Lint; build the manual; test on 1, 2 and 3 ranks; then test-d
 test-debian: ## Test the core on Debian's petsc4py, real and complex; needs no Firedrake
 	@bash -c 'source scripts/common.sh; apt_install python3-pytest python3-pytest-timeout python3-hypothesis python3-h5py'
 	scripts/debian-python -m pytest -q $(CORE)
-	scripts/debian-python --complex -m pytest -q tests/complex tests/replay/test_race.py
+	scripts/debian-python --complex -m pytest -q tests/complex tests/differential tests/replay/test_race.py
 	$(MPIEXEC) -n 2 scripts/debian-python --complex -m pytest -q -m parallel tests/complex
 
 test-conda: ## Test the core on conda-forge's petsc4py; needs no Firedrake
