@@ -78,10 +78,10 @@ PETSc.Sys.Print(f"Largest relative difference: {abs(response[marked] / exact - 1
 picture = Path(options.getString("plot", "results/response.png"))
 if world.rank == 0:
     figure = Figure(figsize=(6.4, 3.4), layout="constrained")
-    axes = figure.subplots()
+    axes, title = figure.subplots(), f"{load.getSize():,} unknowns, {len(solver.basis)} full solves"
     axes.semilogy(frequencies, response, label="rbpc.Solver")
     axes.semilogy(frequencies[marked], exact, "o", fillstyle="none", label="direct solver")
-    axes.set(xlabel="angular frequency", ylabel="root mean square amplitude", title=summary)
+    axes.set(xlabel="angular frequency", ylabel="root mean square amplitude", title=title)
     axes.legend(frameon=False)
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=110)

@@ -102,7 +102,10 @@ class System:
         B is an operator of the scale of A, or of its ``inverse``. It is tested as if scaled to a
         unit diagonal, or a few huge rows would hide the rest.
         """
-        weights = self.row_scales ** (0.5 if inverse else -0.5)
+        weights = self.row_scales**-0.5
+        if native.has_rows(self.A) and self.comm.any(not self.diagonal.all()):
+            weights = balancing(self.A, abs(self.diagonal), self.mult)
+        weights = 1 / weights if inverse else weights
         u, v = weights * (np.random.default_rng(self.comm.rank).random((2, len(weights))) - 0.5)
         source, image = self.b.duplicate(), self.b.duplicate()
         sums = []
@@ -119,6 +122,20 @@ class System:
         """Free what it has made, and let go of the rest."""
         destroy(*self._made)
         vars(self).clear()
+
+
+def balancing(A: PETSc.Mat, pivots: Array, mult: Operator) -> Array:
+    """Factors for the rows that, with those for the columns, bring the entries near 1. Collective.
+
+    ``pivots`` are the sizes on the diagonal. With the transposed ``mult``, it serves the columns.
+    """
+    factors = np.divide(1, np.sqrt(pivots), out=np.zeros_like(pivots), where=pivots > 0)
+    (probe, image), sizes = A.createVecs(), np.zeros_like(factors)
+    for random in np.random.default_rng(A.comm.rank).uniform(-1, 1, (3, len(factors))):
+        mult(write(probe, factors * random), image)
+        np.maximum(sizes, abs(image.array_r), out=sizes)
+    destroy(probe, image)
+    return np.where(factors > 0, factors, 1 / np.where(sizes > 0, sizes, 1))
 
 
 def write(vector: PETSc.Vec, local: Array | float) -> PETSc.Vec:

@@ -1,12 +1,10 @@
 """A factorisation that does not mind the units of rows and columns."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from rbpc._petsc import Array, PETSc, destroy
 from rbpc._petsc.comm import Comm
-from rbpc._petsc.system import write
+from rbpc._petsc.system import balancing, write
 from rbpc._smoother.inner import Kept, Symmetric
 
 # The pivoting of a factorisation copes with diagonal entries that differ by less than this.
@@ -36,10 +34,9 @@ class Balanced(Kept):
         high, low = Comm(held.comm).max([sizes.max(initial=0), -sizes.min(initial=np.inf)])
         self._factors = None
         if not high < -low * _EVEN:
-            pivots = np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 0)
             self._factors = (
-                _completed(pivots, held, held.mult),
-                _completed(pivots, held, held.multTranspose),
+                balancing(held, sizes, held.mult),
+                balancing(held, sizes, held.multTranspose),
             )
             rows, columns = (write(held.createVecLeft(), part) for part in self._factors)
             held.diagonalScale(rows, columns)
@@ -50,13 +47,3 @@ class Balanced(Kept):
 
 class BalancedSymmetric(Balanced, Symmetric):
     """The same for Cholesky's method. R and C then agree."""
-
-
-def _completed(factors: Array, A: PETSc.Mat, mult: Callable[[PETSc.Vec, PETSc.Vec], None]) -> Array:
-    """Add those for the rows with no diagonal entry, from the size of their other entries."""
-    (probe, image), sizes = A.createVecs(), np.zeros_like(factors)
-    for random in np.random.default_rng(A.comm.rank).uniform(-1, 1, (3, len(factors))):
-        mult(write(probe, factors * random), image)
-        np.maximum(sizes, abs(image.array_r), out=sizes)
-    destroy(probe, image)
-    return np.where(factors > 0, factors, 1 / np.where(sizes > 0, sizes, 1))

@@ -17,6 +17,7 @@ _SET_UP = PETSc.Log.Event("RBSmootherSetUp")
 _PARKED = "rbpc.smoother"
 # Multigrid keeps its interpolation through a renewal, which suits only so much new contrast.
 _REBUILD_BEYOND = 1e3
+_LONGEST_PAUSE = 7
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,8 @@ class Kept(Inner):
     _singular: bool
     _excess = 0.0
     """The work that staleness has cost since the last renewal."""
+    _pause = _skips = 0
+    """For how many matrices it is renewed without a try, and how many of those are left."""
     _rate: float | None = None
     """The iterations for a digit when it was last fresh."""
 
@@ -159,6 +162,9 @@ class Kept(Inner):
         if run.iterations and self.as_given and run.digits >= 1:
             self._rate = (run.iterations - 1) / run.digits
         elif not self.as_given:
+            # Where one solve wastes a whole renewal, as in a sweep of frequencies, try less often.
+            futile = self._wasted(run, work) > self.costs.renew
+            self._skips = self._pause = min(2 * self._pause + 1, _LONGEST_PAUSE) * futile
             self._excess += self._wasted(run, work)
 
     def is_spent(self, run: Run, work: float) -> bool:
@@ -176,6 +182,9 @@ class Kept(Inner):
     def _serves(self, task: Task) -> bool:
         """Whether the set-up for an earlier matrix is still worth keeping."""
         if not task.may_keep or self.is_spent(Run(0), 0):
+            return False
+        if self._skips and task.digits > 0:
+            self._skips -= 1
             return False
         # A PC's inner KSPs project out the null space, so it is singular like its matrix.
         if bool(task.system.P.getNullSpace()) != self._singular:

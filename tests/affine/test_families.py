@@ -77,6 +77,8 @@ def test_a_long_sweep_goes_beyond_the_memory_bound():
     )
     system = family.system()
     solver = rbpc.Solver(system, rbpc.greedy(system, rbpc.sample(family.ranges, 200)))
+    # Each snapshot gets a factorisation, with few tries of the last one.
+    assert np.median([step.iterations for step in solver.basis.history]) == 1
     assert 128 < 4 * len(solver.basis) < 300
     mus = family.points(20)
     with counting("MatMult") as products:
