@@ -6,6 +6,7 @@ import shutil
 import sys
 
 import pytest
+from hosts.monitor import MONITORS, iterations_in
 from support import CG, RBPC, run
 
 from benchmarks import compiled
@@ -34,9 +35,9 @@ def fortran_sweep(tmp_path_factory):
 
 def solves(program, options, ranks=1):
     """The peak of each solution, and the iterations that it took."""
-    text = compiled.run(program, f"-n 10 -solves 30 {options}", ranks)
+    text = compiled.run(program, f"-n 10 -solves 30 {MONITORS} {options}", ranks)
     lines = re.findall(r"max u = (\S+)  iterations = (\d+)", text)
-    return [float(peak) for peak, _ in lines], [int(count) for _, count in lines]
+    return [float(peak) for peak, _ in lines], iterations_in(text) or [int(n) for _, n in lines]
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

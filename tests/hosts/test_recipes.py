@@ -1,12 +1,13 @@
 """The Python recipes of docs/hosts.md, on the real packages."""
 
 import importlib.util
-import json
+import os
 import re
 import sys
 from pathlib import Path
 
 import pytest
+from hosts.monitor import MONITORS, iterations_in
 from support import run
 
 PAGE = (Path(__file__).parents[2] / "docs" / "hosts.md").read_text()
@@ -38,11 +39,6 @@ error = abs(found - u.value).max() / u.value.max()
     "scikit-fem": "error = abs(u - skfem.solve(*system)).max() / u.max()",
     "pyMOR": "error = ((snapshots[-1] - model.solve(mus[-1])).norm() / snapshots[-1].norm())[0]",
 }
-REPORT = """
-import json, pathlib
-if PETSc.COMM_WORLD.rank == 0:
-    pathlib.Path("outcome.json").write_text(json.dumps([error, iterations]))
-"""
 
 
 @pytest.mark.parametrize(
@@ -59,11 +55,11 @@ def test_the_recipe_learns_and_is_right(host, module, ranks, tmp_path):
     if not importlib.util.find_spec(module):
         pytest.skip(f"{host} is not installed; make test and make hosts run all the recipes")
     recipe = re.search(rf"^## {host}\n.*?^```py\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)[1]
-    parts = OLD_FENICSX * (module == "dolfinx"), recipe, CHECKS[host], REPORT
+    parts = OLD_FENICSX * (module == "dolfinx"), recipe, CHECKS[host], "assert error < 1e-6, error"
     (tmp_path / "recipe.py").write_text("\n".join(parts))
-    process = run([sys.executable, "recipe.py"], ranks, cwd=tmp_path)
+    environment = os.environ | {"PETSC_OPTIONS": MONITORS}
+    process = run([sys.executable, "recipe.py"], ranks, cwd=tmp_path, env=environment)
     assert process.returncode == 0, process.stderr
-    error, iterations = json.loads((tmp_path / "outcome.json").read_text())
-    assert error < 1e-6
-    assert iterations[0] > 0
+    iterations = iterations_in(process.stdout)
+    assert len(iterations) >= 40 and iterations[0] > 0
     assert sorted(iterations[-10:])[7] == 0, iterations
