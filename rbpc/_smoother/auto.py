@@ -226,7 +226,7 @@ class Auto(Smoother):
             return []
         if not self._priced and work + self._rungs[0].work >= _LEAST_PRICE:
             self._priced, self._hermitian = True, self._task.nature.hermitian
-            self._rungs += higher_rungs(self._task, self._omega > 1.2, self._rungs[0].name == "sor")
+            self._rungs += higher_rungs(self._task, self._omega, self._rungs[0].name == "sor")
         return [rung for rung in self._rungs if rung is not self._rung and not rung.failed]
 
     def _due(self) -> list[Rung]:

@@ -87,11 +87,11 @@ def first_rung(task: Task) -> Rung:
     return Rung("jacobi", {"pc_type": "jacobi", "pc_jacobi_abs": True}, Costs(0.3), 1000)
 
 
-def higher_rungs(task: Task, relaxed: bool, pivots: bool) -> Iterator[Rung]:
+def higher_rungs(task: Task, omega: float, pivots: bool) -> Iterator[Rung]:
     """Those that suit the matrix. Collective.
 
     Args:
-        relaxed: SOR has found a relaxation factor that helps.
+        omega: That of SOR. The more it over-relaxes, the less an incomplete factor adds.
         pivots: The diagonal has no zero.
     """
     system, nature = task.system, task.nature
@@ -105,7 +105,7 @@ def higher_rungs(task: Task, relaxed: bool, pivots: bool) -> Iterator[Rung]:
         settings = {"pc_type": "bjacobi", "sub_pc_type": kind}
         # ICC's own shift can go on for ever.
         settings |= {"sub_pc_factor_zeropivot": _NO_PIVOT, "sub_pc_factor_shift_type": "none"}
-        incomplete = Rung(kind, settings, Costs(1.6, 10, 15), 10, 0.85 if relaxed else 0.5)
+        incomplete = Rung(kind, settings, Costs(1.6, 10, 15), 10, 0.55 / (2 - omega) ** 0.5)
         if fill.narrow:
             incomplete = replace(incomplete, rate=0.1, beside_sor=None, exact=system.comm.size == 1)
         yield incomplete
