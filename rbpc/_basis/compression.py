@@ -8,8 +8,7 @@ from scipy.linalg import lstsq, solve_triangular
 from rbpc._basis.block import Block
 from rbpc._petsc import Array, Scalar
 
-_REMEMBERED = 256
-_FADING = 0.95
+_REMEMBERED = 512
 # A sequence drifts if most of its last few solutions lay this near to the one before.
 _RECENT, _NEAR = 16, 0.05
 
@@ -35,15 +34,23 @@ class History:
         steps = np.linalg.norm(np.diff(images, axis=1), axis=0)
         return self._block.comm.agree(bool((steps < _NEAR).sum() > 0.8 * _RECENT))
 
-    def compress(self, size: int, guess: Array, factor: Array | None, orthonormal: bool) -> Array:
+    def compress(
+        self, size: int, guess: Array, factor: Array | None, drifts: bool, orthonormal: bool
+    ) -> Array:
         """Shrink the block to the POD of a guess and the solutions, the newer ones weighted more.
 
         Returns the guess's new coefficients. Collective.
         """
-        triangle, guess = self._triangle(factor), np.pad(guess, (0, len(self._block) - len(guess)))
+        # One matrix's images would misjudge the solutions of others that are far from it.
+        triangle, guess = (
+            self._triangle(factor if drifts else None),
+            np.pad(guess, (0, len(self._block) - len(guess))),
+        )
         self.remember(guess)
-        images = self._images(triangle, _REMEMBERED)
-        modes = np.linalg.svd(images * _FADING ** np.arange(images.shape[1]))[0][:, :size]
+        images = self._images(triangle, _REMEMBERED // (1 + 3 * drifts))
+        fading = 1 - 1 / ((size / 2 if drifts else size) + 3)
+        weighted = images * fading ** np.arange(images.shape[1])
+        modes = np.linalg.svd(weighted, full_matrices=len(images) > images.shape[1])[0][:, :size]
         rotation = solve_triangular(triangle, modes)
         if orthonormal:
             rotation = np.linalg.qr(rotation)[0]

@@ -5,12 +5,12 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 from rbpc._basis.basis import Basis
-from rbpc._engine.ending import MARGIN, Report, conclude
+from rbpc._engine.ending import Report, conclude
 from rbpc._engine.engine import Engine
 from rbpc._engine.host import Host, Rules
 from rbpc._engine.learner import Learner
 from rbpc._engine.refiner import Refiner
-from rbpc._engine.solve import Solve
+from rbpc._engine.solve import MARGIN, Solve
 from rbpc._guess.fit import Fit
 from rbpc._petsc import COMPLEX, Array, PETSc, version_of
 from rbpc._petsc.comm import Comm

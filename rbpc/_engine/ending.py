@@ -11,18 +11,9 @@ from rbpc._engine.refiner import Refiner
 from rbpc._engine.solve import Solve
 from rbpc._guess.fit import Fit
 from rbpc._petsc import PETSc, Scalar
-from rbpc._petsc.krylov import Reason, Run, digits_between
+from rbpc._petsc.krylov import Reason, Run
 
 _FINISH = PETSc.Log.Event("RBFinish")
-
-MARGIN = 1.0
-"""What is learned is this many digits tighter than the tolerance, or its noise would fail later
-guesses. More costs iterations and spares no vectors."""
-
-# The margin pays only if later guesses come to need no iterations at all. So it is taken for the
-# first few vectors, on spec, and then where a guess fell only a few digits short.
-_TIGHT_ON_SPEC = 4
-_TIGHT_WITHIN_DIGITS = 3.0
 
 
 @dataclass
@@ -105,31 +96,28 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
         solve.shown = r
         solve.note_first(gap, r)
     if learner.block.epoch != solve.epoch:  # A nested solve has changed a shared basis.
-        solve.fit, solve.learning = None, False
-    guessed = solve.write_guess(system.vector())
+        solve.fit, solve.guessed, solve.learning = None, None, False
+    guessed = solve.guessed or solve.write_guess(system.vector())
     first = _first_gap(solve, guessed)
     report.first_residual = first.residual
-    lacked, gained = max(first.digits, 0.0), _gained(solve, first)
+    lacked, gained = max(first.digits, 0.0), solve.gained
     learner.miss(solve.shares, surprise=lacked > solve.digits + 1)
     left = max(solve.led.gap.digits, 0.0) if solve.led else lacked
     work = _account(solve, replace(run, digits=min(left, 16)))
 
     step = solve.x.array_r if solve.start is None else solve.x.array_r - solve.start
-    learning = solve.learning and lacked > 0 and not learner.is_noise(step, gained >= 1)
-    near = lacked <= min(_TIGHT_WITHIN_DIGITS, gained)
-    on_spec = len(learner.block) < _TIGHT_ON_SPEC and (gained >= 1 or not rules.thrifty)
-    margin = MARGIN if learning and (near or on_spec) else 0.0
-    margin = margin if solve.margin is None else solve.margin
+    solve.learning = solve.learning and lacked > 0 and not learner.is_noise(step, gained >= 1)
+    margin = solve.margin_to_learn()
     x = system.vector(solve.x.array_r) if rules.final else solve.x
     if margin or not rules.final:
-        spent = _finish(solve, x, margin, report, solve.shown if untouched else None)
+        spent = _finish(solve, x, margin, report, untouched)
         if untouched:
             work += spent
         else:
             learner.budget.spend(spent + 2)
     if report.reason < 0:
         report.verdict = "failed, not learned"
-    elif learning:
+    elif solve.learning:
         fit = solve.fit or Fit(np.zeros(0, Scalar))
         guessed.aypx(-1.0, x)
         if learner.learn(guessed.array_r, fit, solve.options.max_size, system.null_space):
@@ -148,14 +136,6 @@ def _first_gap(solve: Solve, guessed: PETSc.Vec) -> Gap:
     return solve.first
 
 
-def _gained(solve: Solve, first: Gap) -> float:
-    """The digits that our guess has gained over the user's."""
-    if solve.fit is None:
-        return 0.0
-    before = 1.0 if solve.start is None else solve.learner.comm.agree(solve.fit.before)
-    return digits_between(before, first.residual)
-
-
 def _account(solve: Solve, run: Run) -> float:
     """Tell the smoother of the host's run, and return the work of the solve so far."""
     smoother = solve.smoother
@@ -166,10 +146,15 @@ def _account(solve: Solve, run: Run) -> float:
 
 
 def _finish(
-    solve: Solve, x: PETSc.Vec, margin: float, report: Report, r: PETSc.Vec | None = None
+    solve: Solve, x: PETSc.Vec, margin: float, report: Report, untouched: bool = False
 ) -> float:
     """Iterate on to a small true residual, and return the work. The reason stays true."""
-    refiner = Refiner(solve, x, r)
+    if untouched:
+        refiner = Refiner(solve, x, solve.shown, solve.first)
+    elif (led := solve.led) and report.iterations + report.extra_iterations == led.iterations:
+        refiner = Refiner(solve, x, led.r, led.gap)
+    else:
+        refiner = Refiner(solve, x)
     so_far = report.iterations + report.extra_iterations
     refiner.finish(margin, spare=max(2 * so_far, 50))
     report.extra_iterations += refiner.iterations

@@ -33,14 +33,19 @@ def guess(solve: Solve) -> None:
         solve.fit, solve.nonzero = fit, True
         with _GUESS:
             solve.write_guess(solve.x)
+        if solve.digits > 0:
+            solve.guessed = solve.system.vector(solve.x.array_r)
 
 
 def _least_residual(solve: Solve) -> Fit | None:
     learner, rules = solve.learner, solve.rules
     if (fit := learner.fit(solve.system, solve.start, rules.rtol)) is None:
         return None
-    if learner.rolling and solve.smoother.settled:
-        solve.digits = 0.0  # Nothing hangs on the estimate, which spares a broadcast.
+    # Where a check of the residual, or a guess of the user's, takes a reduction, a broadcast of the
+    # estimate is spared: after a guess that passed, the next is expected to pass too.
+    spare = not rules.true_norm or (rules.has_guess and learner.comm.size > 1)
+    if spare and learner.rolling and solve.smoother.settled:
+        solve.digits = 0.0
         return fit
     lacking, whole = digits_between(fit.after, max(rules.rtol, 1e-14)), solve.digits
     solve.digits, finite = learner.comm.agree((lacking, math.isfinite(abs(fit.coefficients.sum()))))

@@ -23,7 +23,10 @@ _LEARN = PETSc.Log.Event("RBLearn")
 
 # A drifting sequence gains nothing from more vectors than this, and each slows every guess.
 _SHORT_MEMORY = 32
-_KEPT = 0.75
+# The share of the vectors that a compression keeps, with drift and without.
+_KEPT = {True: 0.75, False: 0.9}
+# Without drift, a compression loses more than the room gains, unless this share of guesses miss.
+_MISSING, _FADING = 0.75, 0.9
 
 
 class Learner:
@@ -34,6 +37,7 @@ class Learner:
     Attributes:
         rolling: Whether the last guess passed.
         lasting: Whether the basis is for keeps, and so stays orthonormal and forgets only if full.
+        saturated: Whether it is full, and serves too well to be compressed.
         compressions: How often it has shrunk.
     """
 
@@ -41,13 +45,13 @@ class Learner:
         self.comm = comm
         self.basis, self.block = basis._laid_out(comm, P.getSizes()[0])
         self.nature, self.budget = Nature(P), Budget()
-        self.rolling = self.lasting = False
+        self.rolling = self.lasting = self.saturated = False
         self.compressions = 0
         self._given = len(self.block)
         self._history, self._galerkin = History(self.block), Galerkin(self.block)
         self._sampled = SampledGuess(self.block)
         self._sketched: dict[bool, SketchedGuess] = {}
-        self._largest = 0.0
+        self._largest, self._missing = 0.0, 1.0
         self._warned: set[str] = set()
         self._adaptive: dict[float, AdaptiveSize] = {}
 
@@ -80,6 +84,7 @@ class Learner:
     def hit(self, coefficients: Array) -> None:
         """Note that the guess with these coefficients was a solution."""
         self.rolling = True
+        self._missing *= _FADING
         self.budget.settle(0.0, share=1.0)
         self._history.remember(coefficients)
 
@@ -101,11 +106,17 @@ class Learner:
         """Add what the guess of ``fit`` lacked; whether that was new. A full basis makes room."""
         block, a = self.block, fit.coefficients
         with _LEARN:
+            self._missing = _FADING * self._missing + 1 - _FADING
             (norm,) = np.sqrt(self.comm.sum([square(correction)]))
             if not 0 < norm < math.inf:
                 return False
-            if (size := self._size_to_keep(fit, max_size)) < len(block):
-                correction, a = self._compress(size, correction + block.combine(a), fit)
+            size, drifts = self._size_to_keep(fit, max_size)
+            self.saturated = size < len(block) and not drifts and self._missing < _MISSING
+            if self.saturated:
+                self._history.remember(a)
+                return False
+            if size < len(block):
+                correction, a = self._compress(size, drifts, correction + block.combine(a), fit)
                 (norm,) = np.sqrt(self.comm.sum([square(correction)]))
             coefficients = np.pad(a, (0, size + 1 - len(a)))
             if self.lasting:
@@ -129,17 +140,19 @@ class Learner:
             self._warned.add(text)
             self.comm.warn(text)
 
-    def _size_to_keep(self, fit: Fit, max_size: int) -> int:
+    def _size_to_keep(self, fit: Fit, max_size: int) -> tuple[int, bool]:
+        """The vectors to keep before the next is added, and whether the sequence drifts."""
         size = len(self.block)
-        if size >= max_size:
-            return int(_KEPT * max_size)
         forgets = size >= _SHORT_MEMORY and not (self.lasting or self._given)
-        return int(_KEPT * size) if forgets and self._history.drifts(fit.factor) else size
+        drifts = (forgets or size >= max_size) and self._history.drifts(fit.factor)
+        if drifts or size >= max_size:
+            size = int(_KEPT[drifts] * min(size, max_size))
+        return size, drifts
 
-    def _compress(self, size: int, step: Array, fit: Fit) -> tuple[Array, Array]:
+    def _compress(self, size: int, drifts: bool, step: Array, fit: Fit) -> tuple[Array, Array]:
         """Shrink the basis; what it then lacks of ``step``, and the coefficients of the rest."""
         self.budget.spend(len(self.block) * (3 + size / 8) * self.nature.vector)
-        a = self._history.compress(size, fit.coefficients, fit.factor, self.lasting)
+        a = self._history.compress(size, fit.coefficients, fit.factor, drifts, self.lasting)
         self._sampled.forget(0.5)
         self._sketched.clear()
         self.compressions += 1

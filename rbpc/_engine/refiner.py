@@ -3,14 +3,14 @@
 import math
 from typing import TYPE_CHECKING
 
+from rbpc._engine.goal import Gap
 from rbpc._petsc import PETSc
 from rbpc._petsc.krylov import RESTART, Reason, Run, correct
-from rbpc._smoother.auto import LONG
 
 if TYPE_CHECKING:
     from rbpc._engine.solve import Solve
 
-# A lead leaves the last of the digits to the host.
+# A trial leaves the last of the digits to the host.
 _LEFT_TO_HOST = 0.4
 _HALVING = math.log10(2)
 # What is asked of a norm that stands in for the true one rises to this, before it has stalled.
@@ -28,21 +28,24 @@ class Refiner:
         iterations, work: Those of all its runs.
     """
 
-    def __init__(self, solve: "Solve", x: PETSc.Vec, r: PETSc.Vec | None = None) -> None:
-        """``r`` is the residual of x, if that is known."""
+    def __init__(
+        self, solve: "Solve", x: PETSc.Vec, r: PETSc.Vec | None = None, gap: Gap | None = None
+    ) -> None:
+        """``r`` is the residual of x, and ``gap`` what it lacks, if they are known."""
         self._solve, self._x, self._ladder = solve, x, solve.ladder
         goal, system = solve.goal, solve.system
         self.r = r or system.residual(x, system.vector())
-        self.gap = goal.gap(x, self.r)
+        self.gap = gap or goal.gap(x, self.r)
         self._spares: list[PETSc.Vec] = []
         self.last, self.iterations, self.work = Run(Reason.CONVERGED_ATOL), 0, 0.0
 
-    def lead(self) -> None:
-        """Try out an untried smoother, and do a long solve in its faster form."""
+    def lead(self, margin: float) -> None:
+        """Try out an untried smoother, or do the solve, to that margin, where that is faster."""
         ladder = self._ladder
         assert ladder is not None
-        while self._can_go_on() and (digits := max(self.gap.wanted(-_LEFT_TO_HOST))) > 0:
-            if not (ladder.untried or ladder.shortcut(digits)):
+        while self._can_go_on() and max(self.gap.wanted()) > 0:
+            digits = max(self.gap.wanted(-_LEFT_TO_HOST if ladder.untried else margin))
+            if digits <= 0 or not ladder.leads(digits - margin, margin):
                 return
             self._advance(digits, self._left, trial=ladder.untried)
             if not self._change_course():
@@ -107,7 +110,8 @@ class Refiner:
             solve.host.watch(ksp, iteration, norm, self._x)
             if self._ladder is None or iteration < 3:
                 return False
-            if trial and gained >= 1 and (not shortcut or iteration * digits < 1.5 * LONG * gained):
+            left = iteration * (digits / max(gained, 1) - 1)
+            if trial and gained >= 1 and not (shortcut and left >= nature.long_solve):
                 return True
             return self._ladder.is_outrun(Run(0, iteration, gained), iteration * step)
 

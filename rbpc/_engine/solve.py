@@ -20,6 +20,15 @@ from rbpc._smoother.base import Smoother, Task
 # A host with fewer iterations than these cannot make up for a smoother that is untried, or stale.
 _STEPS_TO_CHOOSE, _STEPS_TO_KEEP = 10, 100
 
+MARGIN = 1.0
+"""What is learned is this many digits tighter than the tolerance, or its noise would fail later
+guesses. More costs iterations and spares no vectors."""
+
+# The margin pays only if later guesses come to need no iterations at all. So it is taken for the
+# first few vectors, on spec, and then where a guess fell only a few digits short.
+_TIGHT_ON_SPEC = 4
+_TIGHT_WITHIN_DIGITS = 3.0
+
 _ASYMMETRIC_CYCLE = (
     "the 'post' cycle is not symmetric, and -ksp_type {0} may stall on it. "
     "Use -ksp_type fcg, or -pc_rb_cycle symmetric."
@@ -71,6 +80,10 @@ class Solve:
         self.fit: Fit | None = None
         self.epoch, self.upkeep = learner.block.epoch, smoother.upkeep
         self.digits = digits_between(1.0, max(self.rules.rtol, 1e-14))
+        self.guessed: PETSc.Vec | None = None
+        """A copy of the guess, if it is expected to fall short."""
+        self.gained = 0.0
+        """The digits that our guess has gained over the user's, once that has been measured."""
         self.first: Gap | None = None
         self.shares: Array | None = None
         self.led: Refiner | None = None
@@ -164,18 +177,32 @@ class Solve:
             return
         self.prepare()
         ladder.reconsider()
-        if ladder.untried or ladder.shortcut(self.digits):
+        margin = MARGIN * (self.learning and self.digits <= _TIGHT_WITHIN_DIGITS)
+        if ladder.leads(self.digits, margin):
             if not self.nonzero:
                 self.x.zeroEntries()
             # In a cycle, the last reference to x would be the collector's, and keep it for good.
             self.led = refiner = Refiner(weakref.proxy(self), self.x)
             self.note_first(refiner.gap, refiner.r)
-            refiner.lead()
+            refiner.lead(self.margin_to_learn())
             self.nonzero |= refiner.iterations > 0
 
     def note_first(self, gap: Gap, r: PETSc.Vec) -> None:
         """Note the residual of the guess."""
         self.first, self.shares = gap, None if self.idle else self.goal.shares(r)
+        if self.fit is not None:
+            before = 1.0 if self.start is None else self.learner.comm.agree(self.fit.before)
+            self.gained = digits_between(before, gap.residual)
+
+    def margin_to_learn(self) -> float:
+        """The digits to go beyond the tolerance, given the residual of the guess."""
+        if self.margin is not None or self.first is None or not self.learning:
+            return self.margin or 0.0
+        if self.learner.saturated:
+            return 0.0
+        near = self.first.digits <= min(_TIGHT_WITHIN_DIGITS, self.gained)
+        promising = self.gained >= 1 or not self.rules.thrifty
+        return MARGIN * (near or (promising and len(self.learner.block) < _TIGHT_ON_SPEC))
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool) -> None:
         """z = (the host's preconditioner)·r. It is one operator throughout the host's run."""
@@ -197,7 +224,7 @@ class Solve:
         self.plain, self._task, self._applied, self.shown = plain, None, True, None
         self.digits = max(self.digits, 1.0)
         if plain:
-            self.fit, self.nonzero = None, self.rules.has_guess
+            self.fit, self.guessed, self.nonzero = None, None, self.rules.has_guess
             self.write_guess(self.x)
         self.prepare()
 

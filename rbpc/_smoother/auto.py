@@ -1,6 +1,7 @@
 """The smoother that chooses itself: SOR, until another would have paid for its set-up."""
 
 import math
+from dataclasses import replace
 
 from rbpc._petsc import COMPLEX, Array, PETSc, native
 from rbpc._petsc.krylov import Eisenstat, Run
@@ -14,10 +15,10 @@ from rbpc._smoother.rungs import Rung, first_rung, higher_rungs
 # A sequence is likely to go on for longer than it has run, so half the price is enough.
 _SHARE_OF_PRICE = 0.5
 _LEAST_PRICE = 10.0
+# A fresh factorisation gives more digits than it is asked for, and the basis gains by them.
+_UNASKED_DIGITS = 2
 # The best ω depends on the mesh and the time step far more than on the coefficients.
 _SOLVES_FOR_EACH_TUNING = 32
-# Below this many iterations, what Eisenstat's form saves goes into entering and leaving it.
-LONG = 16
 
 
 class Auto(Smoother):
@@ -100,12 +101,20 @@ class Auto(Smoother):
         if self._inner is not None:
             self._inner.outdate()
 
+    def leads(self, digits: float, margin: float) -> bool:
+        """Whether such a solve is better begun by the engine than by the host.
+
+        It can watch over a trial, take a shortcut, and go on to the margin without a restart.
+        """
+        whole = margin > 0 and self._task.nature.large and not (self._rung and self._rung.exact)
+        return self.untried or whole or self.shortcut(digits + margin) is not None
+
     def shortcut(self, digits: float) -> Eisenstat | None:
         """A faster form of the rung in use for a solve of so many digits, if there is one."""
         system = self._task.system
         fits = self._pointwise and system.A == system.P and not system.transposed
         sor = self._rung is not None and self._rung.name == "sor"
-        long = self.untried or self.steps(digits) >= LONG
+        long = self.untried or self.steps(digits) >= self._task.nature.long_solve
         # In parallel, PETSc's form asks the diagonal block for an operation that it lacks.
         usable = fits and not system.null_space and system.comm.size == 1
         return Eisenstat(self._omega) if sor and long and usable else None
@@ -116,8 +125,11 @@ class Auto(Smoother):
         self._inner.record(run, work)
         renewals, self._upkeep = self._inner.upkeep - self._upkeep, self._inner.upkeep
         work, self.upkeep = work + renewals, self.upkeep + renewals
+        if self._rung.exact and not self._stale:
+            run = replace(run, digits=run.digits + _UNASKED_DIGITS)
         for rung in self._others(work):
-            rung.regret = max(0.0, rung.regret + self._saving(rung, run, work))
+            # With a floor at zero, regret would grow from mere ups and downs.
+            rung.regret = max(rung.regret + self._saving(rung, run, work), -self._price(rung))
         self._rung.record(run.iterations, run.digits, work)
         self._uneven = None  # A further run in the same solve would need no renewal.
 
@@ -266,7 +278,7 @@ class Auto(Smoother):
         if rung is not self._rung:
             rung.tenures += 1
             for other in self._rungs:
-                other.regret *= other.costs.build > rung.costs.build
+                other.regret = max(other.regret, 0) * (other.costs.build > rung.costs.build)
         self._rung, self.why, self._upkeep = rung, why, 0.0
 
     def _set_up(self) -> None:

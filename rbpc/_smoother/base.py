@@ -13,6 +13,8 @@ from rbpc._petsc.system import System
 
 # A test costs about four products, which a solve of this many can always spare.
 _WORTH_A_TEST = 500
+# The interpreter's time for that, in bytes read.
+_STARTING_A_KSP = 4e6
 
 
 class Nature:
@@ -27,6 +29,8 @@ class Nature:
         lag: The digits by which the true residual falls less than that of Eisenstat's form.
         product: The bytes that a product reads.
         vector: The cost of reading a vector.
+        large: Whether a product outweighs the interpreter's own work.
+        long_solve: The iterations over which it pays to start a KSP that spares their products.
     """
 
     def __init__(self, P: PETSc.Mat) -> None:
@@ -38,6 +42,8 @@ class Nature:
         self.product = 12 * self.stored + 16 * self.rows
         # BLAS streams a third faster than a sparse kernel does.
         self.vector = 6 * self.rows / self.product
+        self.long_solve = 3 + _STARTING_A_KSP / self.product
+        self.large = self.product > _STARTING_A_KSP
         self._solves = 0
 
     def examine(self, system: System, work: float = math.inf) -> bool:
