@@ -73,9 +73,9 @@ def _pace(run: Run) -> float:
 
 
 def _factoring(runs: list[Run]) -> float:
-    """The seconds of the quickest first solve by a direct solver so far."""
+    """The seconds of the latest direct solver's first solve, which the next will not beat."""
     direct = [run for run in runs if run.candidate.is_direct and run.status != "failed"]
-    return min((run.seconds[0] for run in direct), default=0.0)
+    return direct[-1].seconds[0] if direct else 0.0
 
 
 def _failed_late(run: Run) -> bool:
