@@ -42,6 +42,14 @@ class Family:
         norm = np.linalg.norm
         return max(norm((x - exact)[part]) / norm(exact[part]) for part in self.fields)
 
+    def check(self, mu, result):
+        """Insist on a small error, and on a residual that is small and truly reported."""
+        A, b = self.at(mu)
+        actual = np.linalg.norm(b - A @ to_array(result.x)) / np.linalg.norm(b)
+        assert abs(result.residual - actual) <= max(1e-3 * actual, 1e-11)
+        assert actual <= 1e-8
+        assert self.error(mu, result.x) < 1e-6
+
     def rescaled(self, rows, columns):
         """The same family in other units: its solution is ours divided by ``columns``."""
         matrices = [sp.diags(rows) @ A @ sp.diags(columns) for A in self.matrices]

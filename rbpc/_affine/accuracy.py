@@ -12,7 +12,6 @@ import numpy as np
 
 from rbpc._affine.fields import Fields
 from rbpc._petsc import EPS, Array, PETSc, Scalar, destroy, square
-from rbpc._petsc.comm import Comm
 from rbpc._petsc.system import System
 
 SLACK = 10.0
@@ -89,15 +88,17 @@ def measure(system: System, x: PETSc.Vec, fields: Fields, ahead: bool = False) -
 
 
 def rounding_of_sums(
-    comm: Comm,
+    system: System,
     accuracy: Accuracy,
     matrices: Sequence[tuple[complex, PETSc.Mat]],
     vectors: Sequence[tuple[complex, PETSc.Vec]],
 ) -> float:
     """The weighted residual that may come of rounding, where A and b are these sums. Collective."""
-    parts = [abs(weight) * abs(product(A, accuracy.probe)) for weight, A in matrices]
+    # A diagonal entry that cancels to exactly zero, as in K − ω²M, leaves no error behind.
+    probe = accuracy.probe * (system.diagonal != 0)
+    parts = [abs(weight) * abs(product(A, probe)) for weight, A in matrices]
     parts += [abs(weight) * abs(f.array_r) for weight, f in vectors]
-    return EPS * math.sqrt(comm.sum([square(accuracy.weights * sum(parts))])[0])
+    return EPS * math.sqrt(system.comm.sum([square(accuracy.weights * sum(parts))])[0])
 
 
 def product(A: PETSc.Mat, local: Array) -> Array:

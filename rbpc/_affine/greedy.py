@@ -148,7 +148,7 @@ def _worst(s: _Snapshots, indicator: str, rtol: float) -> tuple[int, float]:
     # Where the units blur the plain residual, the weighted one must speak for it.
     plain[(rounding > rtol) & (weighted <= rtol)] = 0
     # The weighted bound is cautious, and a full-size solve has had the last word.
-    residuals = np.where((weighted <= rtol) | s.solved, plain, np.maximum(plain, weighted))
+    residuals: Array = np.maximum(plain, np.where((weighted <= rtol) | s.solved, 0.0, weighted))
     if indicator == "l1" and a.size:
         # On the orthonormal basis, as the paper prints it, one parameter would win every time.
         lengths = np.abs(solve_triangular(s.coordinates, a.T)).sum(axis=0)

@@ -95,7 +95,7 @@ class Misses:
                 self._driver.destroy()
                 raise ValueError(f"the matrix holds NaN or infinity at mu = {point.mu}")
             if not (allow_cancellation and attempt.met):
-                self._refuse_cancellation(point, attempt.accuracy)
+                self._refuse_cancellation(point, system, attempt.accuracy)
             self._refinement.require(attempt, point.mu)
 
         if not attempt.iterations:
@@ -132,11 +132,10 @@ class Misses:
             )
         return self._fields[0]
 
-    def _refuse_cancellation(self, point: Point, accuracy: Accuracy) -> None:
-        system = self._system
-        matrices = list(zip(point.theta, system.matrices, strict=True))
-        vectors = list(zip(point.phi, system.vectors, strict=True))
-        rounding = rounding_of_sums(system._comm, accuracy, matrices, vectors)
+    def _refuse_cancellation(self, point: Point, system: System, accuracy: Accuracy) -> None:
+        matrices = list(zip(point.theta, self._system.matrices, strict=True))
+        vectors = list(zip(point.phi, self._system.vectors, strict=True))
+        rounding = rounding_of_sums(system, accuracy, matrices, vectors)
         if rounding > max(SLACK * self._rtol, 100 * accuracy.weighted.rounding):
             self._driver.destroy()
             raise CancellationError(

@@ -22,11 +22,7 @@ def test_a_solver_learns_with_no_option(kind):
     system = family.system()
     solver = rbpc.Solver(system)
     for mu in family.points(60):
-        result = solver.solve(mu)
-        actual = true_residual(system.matrix(mu), system.rhs(mu), result.x)
-        assert result.residual == pytest.approx(actual, rel=1e-3, abs=1e-11)
-        assert actual <= 1e-8
-        assert family.error(mu, result.x) < 1e-6
+        family.check(mu, solver.solve(mu))
     assert len(solver.basis) < 20
     with counting("MatMult") as products, counting("MatAXPY") as sums:
         solver.solve_many(family.points(5, seed=1))
@@ -108,6 +104,13 @@ def test_a_resonance_raises_and_changes_nothing(solves_before):
     assert np.array_equal(to_dense(solver.basis), before[0])
     assert np.array_equal(solver.basis.samples, before[1])
     assert family.error([2.001], solver.solve([2.001], out).x) < 1e-6
+
+
+@parallel
+def test_a_diagonal_that_cancels_is_no_resonance():
+    family = resonator(30)
+    family.vectors = [np.eye(30)[0]]
+    family.check([2.0], rbpc.Solver(family.system()).solve([2.0]))
 
 
 @parallel

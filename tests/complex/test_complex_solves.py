@@ -6,7 +6,7 @@ import families
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import RBPC, counting, make_ksp, solve, to_array, to_mat, to_vec, true_residual
+from support import RBPC, counting, make_ksp, solve, to_array, to_mat, to_vec
 
 import rbpc
 
@@ -54,11 +54,7 @@ def test_a_solver_learns(family):
     system = family.system()
     solver = rbpc.Solver(system)
     for mu in family.points(50):
-        result = solver.solve(mu)
-        actual = true_residual(system.matrix(mu), system.rhs(mu), result.x)
-        assert result.residual == pytest.approx(actual, rel=1e-3, abs=1e-11)
-        assert actual <= 1e-8
-        assert family.error(mu, result.x) < 1e-6
+        family.check(mu, solver.solve(mu))
     assert len(solver.basis) < 20
     with counting("MatMult") as products:
         solver.solve_many(family.points(5, seed=1))
