@@ -191,14 +191,14 @@ class Refinement:
             attempt.first = outcome.first
 
     def _diagnosis(self, attempt: Attempt, norm: Norm) -> str:
-        if norm.value <= 10 * NOISE * norm.rounding:
-            return "rounding errors allow no less. A(mu) is nearly singular, or rtol too small."
         singular = "A(mu) may be singular, as at a resonance."
         if attempt.system.null_space:
             singular = (
                 "the load may have a part that no solution can match, which a null space given "
                 "by setTransposeNullSpace would remove."
             )
+        if norm.value <= 10 * NOISE * norm.rounding:
+            return f"rounding errors allow no less. Raise rtol; or else {singular}"
         if attempt.iterations >= self._limit:
             return f"raise max_iterations, or take a stronger smoother. Failing that, {singular}"
         return f"PETSc reports {attempt.reason}, and {singular}"
