@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
-from pyadjoint import Block
+from pyadjoint import Block, stop_annotating
 
 from rbpc._petsc import Array
 from rbpc.firedrake._parameters import contents, holding, mesh_of
@@ -61,31 +61,30 @@ class SolveBlock(Block):
     def __str__(self) -> str:
         return "ParametricSolver"
 
-    def recompute_component(
-        self, inputs: Sequence[Any], block_variable: Any, idx: int, prepared: None
-    ) -> Any:
-        solution = fd.Function(self._problem.space)
-        with self._as_taped(inputs):
-            self._routes.solve(solution)
-        return maybe_disk_checkpoint(solution)
+    # The inherited forms of these two would copy all the mesh's coordinates, moved or not.
+    def recompute(self, markings: bool = False) -> None:
+        (output,) = self.get_outputs()
+        if not output.is_control and (output.is_control_dependent or not markings):
+            with self._as_taped():
+                self._routes.solve(solution := fd.Function(self._problem.space))
+            output.checkpoint = maybe_disk_checkpoint(solution)
 
-    def prepare_evaluate_adj(
-        self, inputs: Sequence[Any], adj_inputs: Sequence[Any], relevant: Dependencies
-    ) -> dict[int, Array]:
-        with self._as_taped(inputs):
-            first = self._sensitivity(entries(adj_inputs[0]))
+    def evaluate_adj(self, markings: bool = False) -> None:
+        seed, numbered = self.get_outputs()[0].adj_value, enumerate(self.get_dependencies())
+        relevant = [(k, item) for k, item in numbered if item.is_control_dependent or not markings]
+        if seed is None or not relevant:
+            return
+        with self._as_taped():
+            first = self._sensitivity(entries(seed))
             self.adj_state = first.multiplier, first.reaction
-            return {index: first.by(self._variables[index]) for index, _ in relevant}
-
-    def evaluate_adj_component(
-        self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
-    ) -> Any:
-        return self._dual(idx, prepared[idx])
+            for index, dependency in relevant:
+                if index < len(self._variables):
+                    dependency.add_adj_output(self._dual(index, first.by(self._variables[index])))
 
     def evaluate_tlm_component(
         self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
     ) -> Any:
-        with self._as_taped(inputs):
+        with self._as_taped():
             slope = Residual.at(self._routes.equations.dirichlet, self._state())
             slope = slope.along(self._directions())
             tangent = self._routes.solve_tangent(slope.load(), slope.boundary())
@@ -98,12 +97,12 @@ class SolveBlock(Block):
             raise RuntimeError("evaluate the derivative before the Hessian")
         state, directions = self._state(), self._directions()
         tangent = self.get_outputs()[0].tlm_value
-        with self._as_taped(inputs):
+        with self._as_taped():
             first = Residual.at(self._routes.equations.dirichlet, state).tested(*self.adj_state)
             coupling = first.along(directions).gradient(state)
             second = self._sensitivity(entries(hessian_inputs[0]) + coupling)
             slope = first.along(directions | ({} if tangent is None else {state: tangent}))
-            variables = {index: self._variables[index] for index, _ in relevant}
+            variables = {k: self._variables[k] for k, _ in relevant if k < len(self._variables)}
             return {index: second.by(m) + slope.gradient(m) for index, m in variables.items()}
 
     def evaluate_hessian_component(
@@ -116,7 +115,7 @@ class SolveBlock(Block):
         relevant: Dependencies,
         prepared: Any = None,
     ) -> Any:
-        return self._dual(idx, prepared[idx])
+        return self._dual(idx, prepared[idx]) if idx in prepared else None
 
     def _sensitivity(self, seed: Array) -> Sensitivity:
         parts, multiplier = self._routes.solve_adjoint(seed)
@@ -134,17 +133,23 @@ class SolveBlock(Block):
         return fill(fd.Function(self._variables[index].function_space().dual()), local)
 
     @contextmanager
-    def _as_taped(self, inputs: Sequence[Any]) -> Iterator[None]:
-        for dependency in self.get_dependencies()[len(self._variables) :]:
+    def _as_taped(self) -> Iterator[None]:
+        dependencies = self.get_dependencies()
+        for dependency in dependencies[len(self._variables) :]:
             if dependency.is_control_dependent:
                 raise TypeError(
                     f"the Constant {dependency.output.name} is a control, or depends on one, but "
                     "Firedrake differentiates by no Constant; use a Function in the Real space"
                 )
         values = {c: v for c, v in self._recorded.items() if c in self._constants.varying}
-        # A mesh has put its coordinates back itself.
-        for variable, saved in zip(self._variables, inputs, strict=False):
-            if saved is not variable and mesh_of(variable) is None:
-                values[variable] = contents(saved)
-        with holding(values), imposing(self._problem.bcs, self._conditions):
-            yield
+        with stop_annotating():
+            for variable, dependency in zip(self._variables, dependencies, strict=False):
+                if mesh_of(variable) is None:
+                    values[variable] = contents(dependency.saved_output)
+                elif (saved := dependency.checkpoint) is not None:
+                    moved = not np.array_equal(saved.dat.data_ro, variable.dat.data_ro)
+                    # As under Firedrake's own blocks, the mesh then stays where the tape has it.
+                    if self._problem.comm.any(moved):
+                        variable.assign(saved)
+            with holding(values), imposing(self._problem.bcs, self._conditions):
+                yield

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from rbpc._petsc import Array, PETSc, destroy, diagonal
+from rbpc._petsc.comm import Comm
 from rbpc.firedrake._problem import Problem, entries, product
 
 
@@ -56,6 +57,7 @@ class Term:
     def __init__(self, dirichlet: Dirichlet, A: PETSc.Mat, diagonal: Array) -> None:
         self.matrix, self.diagonal, self._dirichlet = A, diagonal, dirichlet
         self._columns = None
+        self._sparse: PETSc.Mat | None = None
         if dirichlet.problem.bcs:
             start, stop = A.getOwnershipRange()
             rows = (dirichlet.rows + start).astype(PETSc.IntType)
@@ -78,6 +80,13 @@ class Term:
         """The constrained rows of Aᵀλ before the elimination, for a λ that is zero on them."""
         return np.empty(0) if self._columns is None else product(self._columns, multiplier, True)
 
+    def pairing(self, multiplier: Array, state: Array) -> float:
+        """This rank's share of λᵀ·A·u before the elimination. λ is zero on the boundary."""
+        if self._sparse is None:
+            self._sparse = _without_zeros(self.matrix)
+        g = state[self._dirichlet.rows]
+        return multiplier @ product(self._sparse, state) + self.reaction(multiplier) @ g
+
     @cached_property
     def sign(self) -> int:
         """1 or −1 if no entry of the diagonal has the other sign, and otherwise 0."""
@@ -94,4 +103,17 @@ class Term:
 
     def release(self) -> None:
         """Free all but the matrix."""
-        destroy(self._columns)
+        destroy(self._columns, None if self._sparse is self.matrix else self._sparse)
+
+
+def _without_zeros(A: PETSc.Mat) -> PETSc.Mat:
+    """A copy that stores no zeros if most entries are, as in a term for a subdomain; or else A."""
+    starts, columns, values = A.getValuesCSR()
+    kept = values != 0
+    nonzero, stored = Comm(A.comm).sum([kept.sum(), len(kept)])
+    if 2 * nonzero > stored:
+        return A
+    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(
+        A.getSizes(), csr=(starts, columns[kept], values[kept]), comm=A.comm
+    )

@@ -52,11 +52,7 @@ class MatrixPart(Part):
 
     def pairings(self, multiplier: Array, state: Array) -> dict[Monomial, float]:
         """This rank's share of λᵀ·A_q·u for each term, for a λ that is zero on the boundary."""
-        g = state[self._dirichlet.rows]
-        return {
-            monomial: multiplier @ product(term.matrix, state) + term.reaction(multiplier) @ g
-            for monomial, term in self.terms.items()
-        }
+        return {m: term.pairing(multiplier, state) for m, term in self.terms.items()}
 
     def destroy(self) -> None:
         for term in [*self.terms.values(), *self._rest]:

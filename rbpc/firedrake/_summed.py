@@ -4,11 +4,13 @@ import math
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
+
 from rbpc._affine.fields import NamedFields
 from rbpc._affine.refinement import Refinement
 from rbpc._basis.basis import Basis
 from rbpc._engine.driver import Driver
-from rbpc._petsc import Array, PETSc, destroy
+from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.options import Options, defaults
 from rbpc._petsc.system import System
 from rbpc.firedrake._dirichlet import Dirichlet, Term
@@ -16,8 +18,6 @@ from rbpc.firedrake._matrix import MatrixPart
 from rbpc.firedrake._nullspaces import NullSpaces
 from rbpc.firedrake._parameters import values_of
 from rbpc.firedrake._settings import PREFIX, Settings
-
-_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 class Sum:
@@ -31,15 +31,10 @@ class Sum:
     def of(self, weighted: list[tuple[float, Term]]) -> PETSc.Mat:
         """The sum of these terms, which the next call overwrites."""
         if weighted != self._weighted:
-            (weight, first), *others = weighted
-            self._weighted = []
+            matrices, self._weighted = [term.matrix for _, term in weighted], []
             if self._A is None:
-                self._A = first.matrix.duplicate()
-            first.matrix.copy(self._A, _SAME)
-            if weight != 1:
-                self._A.scale(weight)
-            for weight, term in others:
-                self._A.axpy(weight, term.matrix, _SAME)
+                self._A = matrices[0].duplicate()
+            native.combine(self._A, np.array([weight for weight, _ in weighted]), matrices)
             self._null_spaces.attach([self._A])
             self._weighted = weighted
         return self._A
