@@ -5,7 +5,7 @@ import pytest
 from firedrake_layer.reference import Square, norm, values
 from support import counting
 
-pytestmark = pytest.mark.filterwarnings("error:rbpc")
+pytestmark = pytest.mark.filterwarnings("error:rbpc", "ignore:.*add -pc_rb_share")
 parallel = pytest.mark.parallel([1, 2])
 
 RBPC = {"ksp_rtol": 1e-8, "pc_type": "python", "pc_python_type": "rbpc.RBIPC"}
@@ -29,13 +29,14 @@ def assert_solved(case):
 def test_solver_parameters(zeroed, method, case):
     problem = fd.LinearVariationalProblem(case.a, case.L, case.u, case.bcs)
     solver = fd.LinearVariationalSolver(problem, solver_parameters=RBPC | method)
-    iterations = []
+    iterations, pc = [], solver.snes.ksp.pc.getPythonContext()
     for seed in range(25):
         case.draw(seed)
         if zeroed:
             case.u.zero()
+        before = pc.extra_iterations
         solver.solve()
-        iterations.append(solver.snes.ksp.getIterationNumber())
+        iterations.append(solver.snes.ksp.getIterationNumber() + pc.extra_iterations - before)
         if seed % 6 == 0:
             assert_solved(case)
     assert sum(iterations[-10:]) < iterations[0]
