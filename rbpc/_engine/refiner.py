@@ -138,6 +138,8 @@ class Refiner:
             smoother.record(run, run.iterations * step)
         # Cut short, CG has lowered the error even where it has raised the residual.
         interrupted = cg and run.reason == Reason.CONVERGED_ITS and gap.digits < math.inf
-        if interrupted or (gained > 0 and (true_norm or run.digits > 0)):
+        # The smoother may be unable to serve the light rows, and the plain residual still counts.
+        passes = gap.plain <= 0 < self.gap.plain and gained > -_HALVING
+        if interrupted or passes or (gained > 0 and (true_norm or run.digits > 0)):
             candidate.copy(self._x)
             self._spares[1], self.r, self.gap = self.r, residual, gap

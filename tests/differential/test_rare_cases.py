@@ -52,6 +52,25 @@ CASES = {
         },
         {"method": "gmres", "rtol": 1e-5},
     ),
+    "only the plain residual can be met": (
+        {
+            "grid": (2, 1),
+            "kinds": ("definite", "convective"),
+            "rows": ("scaled", "penalised"),
+            "units": 1e-8,
+            "transposed": "at times",
+            "changes": ("nothing", "one entry", "smooth load", "turn"),
+            "seed": 84,
+        },
+        TRUE_NORM
+        | {
+            "host": "RBIPC",
+            "smoother": "none",
+            "rtol": 1e-10,
+            "test": "first residual",
+            "guess": "last",
+        },
+    ),
     "the first residual is far above the load": (
         {
             "grid": (20, 19),
