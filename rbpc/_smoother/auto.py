@@ -282,7 +282,7 @@ class Auto(Smoother):
         self._rung, self.why, self._upkeep = rung, why, 0.0
 
     def _set_up(self) -> None:
-        assert self._inner is not None
+        assert self._inner is not None and self._rung is not None
         if self._rung is self._rungs[0]:
             self._inner.prepare(self._task)
             return
@@ -293,10 +293,10 @@ class Auto(Smoother):
         except PETSc.Error:
             broken = True
         except LostSymmetry:
+            self._rung.failed = True
             self._rungs, self._priced, self._rungs[0].failed = self._rungs[:1], False, False
             self.climb("the matrix is no longer symmetric")
             return
         if broken:
-            assert self._rung is not None
             self._rung.failed, self._rungs[0].failed = True, False
             self.climb(f"the set-up of {name} failed")

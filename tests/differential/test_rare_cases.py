@@ -25,6 +25,17 @@ CASES = {
         },
         {"guess": "random"},
     ),
+    "a stale rung meets one": (
+        {
+            "grid": (40, 1),
+            "kinds": ("indefinite", "definite"),
+            "rows": ("scaled", "plain"),
+            "transposed": "always",
+            "changes": ("turn", "mu", "nothing", "new load", "one entry", "turn", "mu"),
+            "seed": 237,
+        },
+        TRUE_NORM | {"rtol": 1e-5},
+    ),
     "multigrid is chosen for a transposed solve": (
         {
             "grid": (18, 17),
