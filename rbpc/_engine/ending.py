@@ -106,7 +106,9 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
     work = _account(solve, replace(run, digits=min(left, 16)))
 
     step = solve.x.array_r if solve.start is None else solve.x.array_r - solve.start
-    solve.learning = solve.learning and lacked > 0 and not learner.is_noise(step, gained >= 1)
+    # Within a cycle, a basis that holds the solution shows as a single step.
+    new = lacked > 0 and not (solve.fit is None and solve.cycle and run.iterations <= 1)
+    solve.learning = solve.learning and new and not learner.is_noise(step, gained >= 1)
     margin = solve.margin_to_learn()
     x = system.vector(solve.x.array_r) if rules.final else solve.x
     if margin or not rules.final:

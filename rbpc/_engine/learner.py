@@ -119,7 +119,7 @@ class Learner:
                 correction, a = self._compress(size, drifts, correction + block.combine(a), fit)
                 (norm,) = np.sqrt(self.comm.sum([square(correction)]))
             coefficients = np.pad(a, (0, size + 1 - len(a)))
-            if self.lasting:
+            if self.lasting or fit.factor is None:
                 added = block.extend(correction, NOVELTY, null_space)
                 coefficients = coefficients[: len(added)] + added
             elif norm > 0:
