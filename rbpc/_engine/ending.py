@@ -53,7 +53,7 @@ def conclude(solve: Solve, run: Run) -> Report:
                 report.residual = Refiner(solve, solve.x).gap.residual
         elif run.met_tolerance and solve.idle:
             _finish_idle(solve, run, report)
-        elif run.met_tolerance and not solve.goal.trivial:
+        elif run.met_tolerance:
             _finish_and_learn(solve, run, report)
     return report
 
@@ -88,6 +88,8 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
         goal = solve.goal
         r = solve.shown or system.residual(solve.x, system.vector())
         gap = goal.gap(solve.x, r)
+        if goal.trivial:
+            return
         report.first_residual = report.residual = gap.residual
         if max(gap.wanted(solve.margin or 0.0)) <= 0:
             if solve.fit is not None:
@@ -95,6 +97,8 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
             return
         solve.shown = r
         solve.note_first(gap, r)
+    elif solve.goal.trivial:
+        return
     if learner.block.epoch != solve.epoch:  # A nested solve has changed a shared basis.
         solve.fit, solve.guessed, solve.learning = None, None, False
     guessed = solve.guessed or solve.write_guess(system.vector())

@@ -47,26 +47,27 @@ class Goal:
         self._system, self._rules, self._equilibrated = system, rules, equilibrated
         self._equilibrated &= system.weights is None
         self._weights = 1 / system.row_scales
-        b = system.b.array_r
-        self._norms = np.sqrt(system.comm.sum([self._square(b), square(b * self._weights)]))
-        self.trivial = not 0 < self._norms[0] < math.inf
+        self._norms = np.empty(0)
+
+    @property
+    def trivial(self) -> bool:
         """Whether b is zero or not finite, so that nothing is relative to it."""
-        self._rtol = max(rules.rtol, rules.atol / (self._norms[0] or 1.0), 1e-18)
-        self._diagonal_known = len(b) == 0 or not np.isnan(system.diagonal[0])
+        if len(self._norms) == 0:
+            self._measure([])
+        return not 0 < self._norms[0] < math.inf
 
     def gap(self, x: PETSc.Vec, r: PETSc.Vec) -> Gap:
         """That of x, whose residual is r."""
         scaled = r.array_r * self._weights
         sums = [self._square(r.array_r), square(scaled), 0.0, 0.0]
-        if self._diagonal_known:
-            sums[2:] = (
-                self._square(np.divide(x.array_r, self._weights, out=scaled)),
-                square(x.array_r),
-            )
+        if not np.isnan(self._system.diagonal[:1]).any():
+            np.divide(x.array_r, self._weights, out=scaled)
+            sums[2:] = self._square(scaled), square(x.array_r)
         with np.errstate(all="ignore"):
-            relative = np.sqrt(self._system.comm.sum(sums)).reshape(2, 2) / self._norms
+            relative = self._measure(sums).reshape(2, 2) / self._norms
             floors = 4 * EPS * np.fmax(relative[1], 1)
-            tolerances = [self._rtol, SLACK * self._rtol if self._equilibrated else math.inf]
+            rtol = max(self._rules.rtol, self._rules.atol / (self._norms[0] or 1.0), 1e-18)
+            tolerances = [rtol, SLACK * rtol if self._equilibrated else math.inf]
             digits = np.log10(np.maximum(relative[0], 1e-300) / np.array([tolerances, floors]))
         (plain, weighted), room = np.where(np.isnan(digits), math.inf, digits).tolist()
         return Gap(float(relative[0, 0]), plain, weighted, tuple(room), self._rules.strict)
@@ -78,6 +79,15 @@ class Goal:
             shares = np.abs(r.array_r) ** 2 * (1 + scaled * scaled)
         (total,) = self._system.comm.sum([shares.sum()])
         return shares / total if 0 < total < math.inf else None
+
+    def _measure(self, squares: list[float]) -> Array:
+        """The roots of their sums over the ranks. The first reduction brings the norms of b too."""
+        comm, b = self._system.comm, self._system.b.array_r
+        if len(self._norms):
+            return np.sqrt(comm.sum(squares))
+        norms = np.sqrt(comm.sum([self._square(b), square(b * self._weights), *squares]))
+        self._norms = norms[:2]
+        return norms[2:]
 
     def _square(self, local: Array) -> float:
         weights = self._system.weights

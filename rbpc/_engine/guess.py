@@ -41,10 +41,8 @@ def _least_residual(solve: Solve) -> Fit | None:
     learner, rules = solve.learner, solve.rules
     if (fit := learner.fit(solve.system, solve.start, rules.rtol)) is None:
         return None
-    # Where a check of the residual, or a guess of the user's, takes a reduction, a broadcast of the
-    # estimate is spared: after a guess that passed, the next is expected to pass too.
-    spare = not rules.true_norm or (rules.has_guess and learner.comm.size > 1)
-    if spare and learner.rolling and solve.smoother.settled:
+    # After a guess that passed the next is expected to, which spares a broadcast of the estimate.
+    if learner.comm.size > 1 and learner.rolling and solve.smoother.settled:
         solve.digits = 0.0
         return fit
     lacking, whole = digits_between(fit.after, max(rules.rtol, 1e-14)), solve.digits

@@ -25,7 +25,8 @@ _LEARN = PETSc.Log.Event("RBLearn")
 _SHORT_MEMORY = 32
 # The share of the vectors that a compression keeps, with drift and without.
 _KEPT = {True: 0.75, False: 0.9}
-# Without drift, a compression loses more than the room gains, unless this share of guesses miss.
+# Without drift, a compression loses more than the room gains, unless this share of guesses miss,
+# or as many have missed as there are vectors.
 _MISSING, _FADING = 0.75, 0.9
 
 
@@ -37,7 +38,6 @@ class Learner:
     Attributes:
         rolling: Whether the last guess passed.
         lasting: Whether the basis is for keeps, and so stays orthonormal and forgets only if full.
-        saturated: Whether it is full, and serves too well to be compressed.
         compressions: How often it has shrunk.
     """
 
@@ -45,8 +45,8 @@ class Learner:
         self.comm = comm
         self.basis, self.block = basis._laid_out(comm, P.getSizes()[0])
         self.nature, self.budget = Nature(P), Budget()
-        self.rolling = self.lasting = self.saturated = False
-        self.compressions = 0
+        self.rolling = self.lasting = False
+        self.compressions = self._passed_over = 0
         self._given = len(self.block)
         self._history, self._galerkin = History(self.block), Galerkin(self.block)
         self._sampled = SampledGuess(self.block)
@@ -111,8 +111,10 @@ class Learner:
             if not 0 < norm < math.inf:
                 return False
             size, drifts = self._size_to_keep(fit, max_size)
-            self.saturated = size < len(block) and not drifts and self._missing < _MISSING
-            if self.saturated:
+            serves = not drifts and self._missing < _MISSING and self._passed_over < len(block)
+            saturated = size < len(block) and serves
+            self._passed_over = (self._passed_over + 1) * saturated
+            if saturated:
                 self._history.remember(a)
                 return False
             if size < len(block):

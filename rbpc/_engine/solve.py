@@ -198,8 +198,6 @@ class Solve:
         """The digits to go beyond the tolerance, given the residual of the guess."""
         if self.margin is not None or self.first is None or not self.learning:
             return self.margin or 0.0
-        if self.learner.saturated:
-            return 0.0
         near = self.first.digits <= min(_TIGHT_WITHIN_DIGITS, self.gained)
         promising = self.gained >= 1 or not self.rules.thrifty
         return MARGIN * (near or (promising and len(self.learner.block) < _TIGHT_ON_SPEC))
