@@ -20,7 +20,9 @@ SECTIONS = {
     "forms": Section("The same from Firedrake's forms", "forms", 2, compiles=True),
     "public": Section("Public problems, if RBPC_TEST_DATA names them", "public", 0.3),
     "scale": Section("Two sequences with ten times the unknowns", "scale", 3),
-    "own_pc": Section("RBKSP around the program's own preconditioner", "own_pc", 2, compiles=True),
+    "own_pc": Section(
+        "RBKSP around the program's own preconditioner", "own_pc", 1.5, compiles=True
+    ),
     "beyond": Section("ParametricSolver on flow and waves", "beyond", 1.5, compiles=True),
-    "loops": Section("ParametricSolver in a time loop and a fit", "loops", 2.5, compiles=True),
+    "loops": Section("ParametricSolver in a time loop and a fit", "loops", 3, compiles=True),
 }

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.optimize
 from firedrake import ds, dx
 from firedrake.adjoint import (
     Control,
@@ -17,6 +16,7 @@ from firedrake.adjoint import (
     set_working_tape,
 )
 from petsc4py import PETSc
+from scipy.optimize import minimize
 
 from benchmarks.peers import CG, EISENSTAT, GAMG, ICC
 from benchmarks.problems import forms
@@ -25,6 +25,7 @@ from benchmarks.results import Race
 from benchmarks.variational import AffineSweep, FormSweep, Parametric, Variational
 from demos.cases import Problem
 
+_START, _TRUTH = np.ones(4), np.array([0.4, 2.5, 1.5, 0.7])
 _PEERS = {
     "Firedrake, Eisenstat": CG | EISENSTAT | {"pc_eisenstat_omega": 1.8},
     "Firedrake, ICC": CG | ICC,
@@ -102,38 +103,49 @@ class Misfit:
 
 def fit(tiny: bool) -> Race:
     """Each solver gives a value and a gradient at every point that L-BFGS-B visits."""
-    problem = forms.blocks(4 if tiny else 48, _real, cooled=5)
-    measured, points = _visit(problem, np.array([0.4, 2.5, 1.5, 0.7]), 2 if tiny else 100)
+    problem, measured = _experiment(tiny)
+    misfit, points = Misfit(FormSweep(problem, [_START]), measured, Parametric), []
+
+    def objective(mu: np.ndarray) -> tuple[float, np.ndarray]:
+        points.append(mu.copy())
+        return misfit(mu)
+
+    options = {"maxiter": 2 if tiny else 100, "gtol": 1e-6, "ftol": 1e-12}
+    found = minimize(objective, _START, jac=True, bounds=problem.ranges, options=options)
+    if not (tiny or np.allclose(found.x, _TRUTH, rtol=1e-3)):
+        raise RuntimeError(f"the fit ended at {found.x}, not at {_TRUTH}")
+    return _race_gradients("A whole fit", problem, measured, points)
+
+
+def gradients(tiny: bool) -> Race:
+    """A fit ends before all is learned. A sampler goes on, at points that are near each other."""
+    points = _START * np.random.default_rng(1).uniform(0.9, 1.1, (3 if tiny else 100, 4))
+    return _race_gradients("Values and gradients", *_experiment(tiny), list(points))
+
+
+@cache
+def _experiment(tiny: bool) -> tuple[Problem, fd.Function]:
+    """A block that is cooled from below, and its true temperatures."""
+
+    def real(mesh: Any) -> fd.Function:
+        return fd.Function(fd.FunctionSpace(mesh, "R", 0))
+
+    problem = forms.blocks(4 if tiny else 48, real, cooled=5)
+    solver = Parametric(FormSweep(problem, [_TRUTH]))
+    solver.solve()
+    return problem, solver.u
+
+
+def _race_gradients(
+    title: str, problem: Problem, measured: fd.Function, points: list[np.ndarray]
+) -> Race:
     sweep = AffineSweep(problem, points)
     ours = {"`ParametricSolver`": partial(Misfit, sweep, measured, Parametric)}
     peers = {
         name: partial(Misfit, sweep, measured, partial(Variational, options=_PEERS[name]))
         for name in ("Firedrake, Eisenstat", "Firedrake, GAMG")
     }
-    title, rules = "Fit: values and gradients", Rules(patience=4, least=3)
-    return race(title, len(points), sweep.advance, ours, peers, rules)
+    return race(title, len(points), sweep.advance, ours, peers, Rules(patience=4, least=3))
 
 
-def _real(mesh: Any) -> fd.Function:
-    return fd.Function(fd.FunctionSpace(mesh, "R", 0))
-
-
-def _visit(problem: Problem, truth: np.ndarray, most: int) -> tuple[fd.Function, list[np.ndarray]]:
-    """The measurements, and the points of a fit to them."""
-    sweep, points = FormSweep(problem, [truth]), []
-    experiment = Parametric(sweep)
-    experiment.solve()
-    misfit = Misfit(sweep, experiment.u, Parametric)
-
-    def objective(mu: np.ndarray) -> tuple[float, np.ndarray]:
-        points.append(mu.copy())
-        return misfit(mu)
-
-    settings = {"bounds": problem.ranges, "options": {"maxiter": most, "gtol": 1e-6, "ftol": 1e-12}}
-    found = scipy.optimize.minimize(objective, np.ones(4), jac=True, **settings)
-    if found.nit < most and not np.allclose(found.x, truth, rtol=1e-3):
-        raise RuntimeError(f"the fit ended at {found.x}, not at {truth}")
-    return experiment.u, points
-
-
-RACES = {"time_steps": time_steps, "fit": fit}
+RACES = {"time_steps": time_steps, "fit": fit, "gradients": gradients}
