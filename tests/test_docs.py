@@ -44,7 +44,10 @@ def test_the_links_lead_somewhere(page):
 
 def test_the_options_page_matches_the_code():
     text = (ROOT / "docs" / "options.md").read_text()
-    assert re.findall(r"^\| `(-.*?)` \| (.*?) \| (.*?) \|$", text, re.MULTILINE) == reference()
+    assert re.findall(r"^\| `(-.*?)` \| (.*?) \| (.*?) \|$", text, re.MULTILINE) == [
+        *reference(),
+        *reference(stem="ksp_rb_"),
+    ]
 
 
 def test_the_api_page_has_every_name_with_its_arguments():

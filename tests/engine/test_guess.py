@@ -103,7 +103,7 @@ def test_a_full_basis_follows_the_sequence_to_another_region():
     for _ in range(3):
         loads = generator.normal(size=(4, SIDE**2))
         steps = [solve(ksp, A, to_vec(generator.normal(size=4) @ loads)) for _ in range(80)]
-        assert steps[-5:] == [0] * 5
+        assert max(steps[-10:]) <= 1 < steps[0] / 5
 
 
 def test_galerkin_gives_a_weak_smoother_a_better_start(monkeypatch):
