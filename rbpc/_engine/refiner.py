@@ -127,6 +127,8 @@ class Refiner:
             watch=watch,
             restart=RESTART if self._ladder else _LONG_RESTART,
         )
+        if system.null_space:  # The flexible GMRES leaves it in.
+            system.null_space.remove(candidate)
         candidate.axpy(1.0, self._x)
         gap = self._solve.goal.gap(candidate, system.residual(candidate, residual))
         gained = self.gap.digits - gap.digits

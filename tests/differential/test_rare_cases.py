@@ -63,6 +63,17 @@ CASES = {
         },
         {"method": "gmres", "rtol": 1e-5},
     ),
+    "a singular system is finished by the flexible GMRES": (
+        {
+            "grid": (20, 19),
+            "kinds": ("indefinite", "singular"),
+            "rows": ("plain", "scaled"),
+            "transposed": "always",
+            "changes": ("mu",) * 7 + ("turn", "mu", "mu", "new load"),
+            "seed": 94,
+        },
+        {"method": "gmres"},
+    ),
     "only the plain residual can be met": (
         {
             "grid": (2, 1),
