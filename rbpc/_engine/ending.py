@@ -12,6 +12,7 @@ from rbpc._engine.solve import Solve
 from rbpc._guess.fit import Fit
 from rbpc._petsc import PETSc, Scalar
 from rbpc._petsc.krylov import Reason, Run
+from rbpc._petsc.system import write
 
 _FINISH = PETSc.Log.Event("RBFinish")
 
@@ -99,6 +100,8 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
         solve.note_first(gap, r)
     elif solve.goal.trivial:
         return
+    elif system.null_space and solve.fit is not None and not rules.final:
+        _undo_drift(solve)
     if learner.block.epoch != solve.epoch:  # A nested solve has changed a shared basis.
         solve.fit, solve.guessed, solve.learning = None, None, False
     guessed = solve.guessed or solve.write_guess(system.vector())
@@ -132,6 +135,14 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
     if solve.fit is None and solve.cycle is not None:  # The basis has acted within the steps.
         share = max(0.0, 1 - work / (learner.budget.whole_solve or work or 1.0))
     learner.budget.settle(work, share)
+
+
+def _undo_drift(solve: Solve) -> None:
+    """Steps from a guess that is already exact work on noise, and may move x in the null space."""
+    start = 0.0 if solve.start is None else solve.start
+    step = solve.system.vector(solve.x.array_r - start)
+    solve.system.null_space.remove(step)
+    write(solve.x, step.array_r + start)
 
 
 def _first_gap(solve: Solve, guessed: PETSc.Vec) -> Gap:

@@ -74,6 +74,25 @@ CASES = {
         },
         {"method": "gmres"},
     ),
+    "steps are forced on an exact guess for a singular system": (
+        {
+            "grid": (40, 1),
+            "kinds": ("singular",) * 2,
+            "units": 1e8,
+            "transposed": "always",
+            "changes": ("mu", "smooth load"),
+            "seed": 244,
+        },
+        {
+            "host": "RBIPC",
+            "method": "fcg",
+            "norm": "unpreconditioned",
+            "smoother": "ilu",
+            "rtol": 1e-5,
+            "test": "three steps",
+            "guess": "last",
+        },
+    ),
     "only the plain residual can be met": (
         {
             "grid": (2, 1),
