@@ -49,6 +49,8 @@ def mend_hidden_rows(solve: Solve, run: Run) -> tuple[Run, int]:
     if refiner.gap.wanted()[1] <= max(refiner.gap.plain, 0):
         return run, 0
     refiner.finish(0.0, spare=0)
+    if refiner.gap.wanted()[1] > 0 and solve.fit is not None:  # The guess may be to blame.
+        return _run_plain(solve), run.iterations + refiner.iterations
     if not refiner.iterations:
         return run, 0
     solve.nonzero = True
