@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from rbpc._petsc import EPS, Array, Scalar, square
+from rbpc._petsc import COMPLEX, EPS, Array, Scalar, square
 
 SLACK = 10.0
 """With each row divided by its size, a residual may be this many times the tolerance."""
 
 _UNEVEN = 1e3
-_geqrt, _trtrs = get_lapack_funcs(("geqrt", "trtrs"), dtype=Scalar)
+_REFINEMENTS = 2
+_geqrt, _trtrs, _potrf, _potrs = get_lapack_funcs(
+    ("geqrt", "trtrs", "potrf", "potrs"), dtype=Scalar
+)
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,42 @@ def is_uneven(smallest: float, largest: float) -> bool:
 
 def least_squares(images: Array, target: Array, weights: Array, noise: float) -> Fit:
     """Minimise the weighted ‖target − images·a‖, where an image below ``noise`` is none."""
-    count, size = images.shape
-    matrix = np.zeros((count + size + 1, size + 1), Scalar, order="F")
-    np.multiply(images, weights[:, None], out=matrix[:count, :size])
-    matrix[:count, size] = target * weights
-    before = math.sqrt(square(matrix[:count, size]))
+    matrix, target = images * weights[:, None], target * weights
     # Without this, a vector in the null space of the matrix could get any coefficient at all.
-    np.fill_diagonal(matrix[count:, :size], max(10 * EPS * noise, 1e-300))
-    triangle = _geqrt(min(size + 1, 32), matrix, overwrite_a=True)[0][: size + 1]
-    coefficients = _trtrs(triangle[:size, :size], triangle[:size, size])[0]
-    return Fit(coefficients, before, abs(triangle[size, size]), triangle[:size, :size])
+    damping = max(10 * EPS * noise, 1e-150)
+    with np.errstate(all="ignore"):
+        coefficients, factor = _by_cholesky(matrix, target, damping) or _by_qr(
+            matrix, target, damping
+        )
+        after = math.sqrt(square(target - matrix @ coefficients))
+    return Fit(coefficients, math.sqrt(square(target)), after, factor)
+
+
+def _by_cholesky(matrix: Array, target: Array, damping: float) -> tuple[Array, Array] | None:
+    """Four times as fast as QR, and as good where refinement settles at once."""
+    adjoint = matrix.conj().T if COMPLEX else matrix.T
+    gram = adjoint @ matrix
+    gram.flat[:: len(gram) + 1] += damping**2
+    factor, failed = _potrf(gram)
+    if failed:
+        return None
+    coefficients = _potrs(factor, adjoint @ target)[0]
+    for _ in range(_REFINEMENTS):
+        residual = target - matrix @ coefficients
+        gradient = adjoint @ residual - damping**2 * coefficients
+        coefficients += (step := _potrs(factor, gradient)[0])
+        if abs(np.vdot(step, gradient)) <= 1e-4 * square(residual):
+            scales = np.sqrt(gram.diagonal().real)
+            return (
+                (coefficients, factor) if (factor.diagonal().real > 1e-6 * scales).all() else None
+            )
+    return None
+
+
+def _by_qr(matrix: Array, target: Array, damping: float) -> tuple[Array, Array]:
+    count, size = matrix.shape
+    stacked = np.zeros((count + size + 1, size + 1), Scalar, order="F")
+    stacked[:count, :size], stacked[:count, size] = matrix, target
+    np.fill_diagonal(stacked[count:, :size], damping)
+    triangle = _geqrt(min(size + 1, 16), stacked, overwrite_a=True)[0][:size]
+    return _trtrs(triangle[:, :size], triangle[:, size])[0], triangle[:, :size]
