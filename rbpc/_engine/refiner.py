@@ -113,6 +113,8 @@ class Refiner:
             left = iteration * (digits / max(gained, 1) - 1)
             if trial and gained >= 1 and not (shortcut and left >= nature.long_solve):
                 return True
+            if iteration > 8 and iteration % 4:
+                return False
             return self._ladder.is_outrun(Run(0, iteration, gained), iteration * step)
 
         self.last = run = correct(
