@@ -82,7 +82,8 @@ def race(
     lanes = mine + stock
     result = Race(title, 0, [lane.run for lane in mine], [lane.run for lane in stock])
     for index in range(solves):
-        for lane in lanes:
+        # Whoever goes first finds the caches cold.
+        for lane in lanes[:: -1 if index % 2 else 1]:
             lane.solve()
         if solved := [lane.solver.x for lane in lanes if lane.solver]:
             result.unknowns = solved[0].getSize()
