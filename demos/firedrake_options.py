@@ -28,9 +28,13 @@ options = {
     "pc_python_type": "rbpc.RBIPC",
 }
 solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
+ksp = solver.snes.ksp
+pc = ksp.pc.getPythonContext()
 
 for value in np.random.default_rng(0).uniform(0, 1, 20):
     mu.assign(value)
     u.zero()  # Firedrake's tolerance is relative to the residual of the u that it finds.
+    before = pc.extra_iterations  # Those that the preconditioner runs itself.
     solver.solve()
-    PETSc.Sys.Print(f"mu = {value:.3f}: {solver.snes.ksp.getIterationNumber()} iterations")
+    iterations = ksp.getIterationNumber() + pc.extra_iterations - before
+    PETSc.Sys.Print(f"mu = {value:.3f}: {iterations} iterations")

@@ -1,5 +1,6 @@
 """The ways to a solution: certified from affine terms, or by iterating on their sum."""
 
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,7 @@ from rbpc.firedrake._nullspaces import NullSpaces
 from rbpc.firedrake._settings import PREFIX, Settings
 from rbpc.firedrake._smoother import HostedSmoother
 from rbpc.firedrake._summed import Sum, Summed
-from rbpc.firedrake._system import system_of
+from rbpc.firedrake._system import BoundaryRows, system_of
 
 
 class Routes:
@@ -40,7 +41,7 @@ class Routes:
         self._settings, self._null_spaces, self._appctx = settings, null_spaces, appctx
         self._certified: tuple[Parts, AffineSystem, Solver] | None = None
         self._summed: dict[str, Summed] = {}
-        self._hosted: dict[bool, HostedSmoother] = {}
+        self._hosted: dict[bool, PETSc.PC] = {}
         self._sum, self._matrix = Sum(null_spaces), equations.parts.matrix
         self._warned = False
 
@@ -106,18 +107,16 @@ class Routes:
     def _certify(self, parts: Parts, u: Any) -> Result:
         system, solver = self._terms()
         self.state, self._matrix = f"from the terms of {system}", parts.matrix
+        mu = self.equations.coefficients.mu
         with u.dat.vec_wo as x:
-            result = solver.solve(self.equations.coefficients.mu, out=x)
-            # These rows are uncoupled, so no residual grows.
-            with x as local:
-                local[self.equations.dirichlet.rows] = parts.boundary.evaluate()
-        return result
+            return self._boundary_rows.impose(solver.solve(mu, out=x), mu)
 
     def _terms(self) -> tuple[AffineSystem, Solver]:
         self._drop_stale_terms()
         if self._certified is None:
             system = system_of(self.equations)
             self._null_spaces.attach(system.matrices)
+            self._boundary_rows = BoundaryRows(self.equations, system)
             self._certified = self.equations.parts, system, self._make_solver(system)
         return self._certified[1:]
 
@@ -174,7 +173,9 @@ class Routes:
             if transposed:
                 a, null_spaces = fd.adjoint(a), null_spaces.transposed()
             arguments = {"solver_parameters": self._settings.hosted, "appctx": dict(self._appctx)}
+            # Python's collector cannot see a cycle that runs through PETSc.
+            routes = weakref.proxy(self)
             self._hosted[transposed] = HostedSmoother(
-                a, self.equations.dirichlet, arguments | vars(null_spaces), lambda: self._matrix
-            )
-        return self._hosted[transposed].pc
+                a, self.equations.dirichlet, arguments | vars(null_spaces), lambda: routes._matrix
+            ).as_pc()
+        return self._hosted[transposed]

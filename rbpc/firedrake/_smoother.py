@@ -22,10 +22,7 @@ class HostedSmoother:
 
     Multigrid, field splits, patches and Firedrake's Python PCs find their forms, grids and
     application context through that solver. It is made, and its matrices are assembled, only when
-    a solve needs the PC. Construction and every method are collective.
-
-    Attributes:
-        pc: The PC, whose Python context this is.
+    a solve needs the PC. Every method is collective.
     """
 
     def __init__(
@@ -40,13 +37,17 @@ class HostedSmoother:
         self._a, self._dirichlet, self._arguments = a, dirichlet, arguments
         self._solver: Any = None
         self._weighted: list[tuple[float, Term]] = []
-        problem = dirichlet.problem
+
+    def as_pc(self) -> PETSc.PC:
+        """A new PC, which holds this as its Python context."""
+        problem = self._dirichlet.problem
         sizes = problem.space.dof_dset.layout_vec.getSizes()
         # PETSc wants an operator, if only for its sizes.
         shape = PETSc.Mat().createConstantDiagonal((sizes, sizes), 1.0, problem.comm.petsc)
-        self.pc = PETSc.PC().createPython(self, problem.comm.petsc)
-        self.pc.setOperators(shape, shape)
+        pc = PETSc.PC().createPython(self, problem.comm.petsc)
+        pc.setOperators(shape, shape)
         destroy(shape)
+        return pc
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         weighted, rows = self._matrix().weighted(), self._dirichlet.rows

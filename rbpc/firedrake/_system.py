@@ -1,12 +1,17 @@
 """From forms to an `AffineSystem`."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from pyadjoint import stop_annotating
 
+from rbpc._affine.solver import Result
 from rbpc._affine.system import AffineSystem
+from rbpc._petsc import Array
 from rbpc.firedrake._equations import Equations
 from rbpc.firedrake._expansion import ONE, NotAffineError, times
 from rbpc.firedrake._part import merged
@@ -39,6 +44,31 @@ def affine_system(a: Any, L: Any, parameters: Iterable[Any], bcs: Any = None) ->
     for term in equations.parts.matrix.terms.values():
         term.release()
     return system
+
+
+class BoundaryRows:
+    """Makes the boundary values of a system's solutions exact. Its methods are collective."""
+
+    def __init__(self, equations: Equations, system: AffineSystem) -> None:
+        self._system, self._rows = system, equations.dirichlet.rows
+        self._comm, self._boundary = equations.problem.comm, equations.parts.boundary
+        terms = equations.parts.matrix.terms.values()
+        self._pivots = np.array([term.diagonal[self._rows] for term in terms])
+        self._gram = np.array([f.mDot(system.vectors) for f in system.vectors])
+
+    def impose(self, result: Result, mu: Array) -> Result:
+        """These rows are uncoupled, so the residual loses their share and nothing else changes."""
+        g = self._boundary.evaluate()
+        with result.x as local:
+            defect, local[self._rows] = local[self._rows] - g, g
+        if not self._boundary.terms:
+            return result
+        defect *= self._system.theta(mu) @ self._pivots
+        phi = np.asarray(self._system.phi(mu))
+        share, load = self._comm.sum([defect @ defect])[0], phi @ self._gram @ phi
+        if not 0 < share < result.residual**2 * load:
+            return result
+        return replace(result, residual=math.sqrt(result.residual**2 - share / load))
 
 
 def system_of(equations: Equations) -> AffineSystem:

@@ -1,5 +1,8 @@
 """The preconditioners that only Firedrake can set up, as smoothers."""
 
+import gc
+import weakref
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -75,6 +78,16 @@ def test_the_coarse_grids_follow_a_coefficient():
     with options("-pc_type mg -mg_levels_ksp_max_it 3", "mine_"):
         solver = case.solver({"pc_rb_learn": False}, options_prefix="mine")
     assert max(sweep(case, solver, 6, lambda step: kappa.assign(10.0 ** (6 - step)))) <= 12
+
+
+def test_a_solver_that_is_dropped_is_freed():
+    case, _ = refined(lambda mesh: fd.Constant(0.5))
+    solver = case.solver({"pc_type": "mg"})
+    solver.solve()
+    basis = weakref.ref(solver.basis)
+    del solver
+    gc.collect()
+    assert basis() is None
 
 
 class Schur(fd.AuxiliaryOperatorPC):

@@ -88,16 +88,20 @@ def penalised(p, s):
 @parallel
 def test_each_field_is_right_in_any_units(seed, kind):
     """First from the terms, and then with a load that changes."""
-    problem, reference = Rescaled(kind), Rescaled(kind)
+    problem = Rescaled(kind)
+
+    def steps():
+        for step in range(7):
+            problem.case.draw(step)
+            problem.source.assign(max(1, step - 2))
+            yield
+
+    # In the other units, not even a direct solver is to be trusted.
+    solutions = [direct(problem.case, **problem.given) for _ in steps()]
     units = problem.rescale(np.random.default_rng(seed))
     solver = problem.case.solver(DEFAULT, **problem.given)
-    for step in range(7):
-        for each in (problem, reference):
-            each.case.draw(step)
-            each.source.assign(max(1, step - 2))
+    for exact, _ in zip(solutions, steps(), strict=True):
         solver.solve()
-        # In these units, not even a direct solver is to be trusted.
-        exact = direct(reference.case, **reference.given)
         for field, unit in zip(exact.dat, units, strict=False):
             field.data[:] *= unit
         assert_fields_agree(problem.case.u, exact, 1e-5)
