@@ -28,7 +28,10 @@ class Comm:
 
     def __init__(self, comm: Any = None) -> None:
         # A counted reference to PETSc's private twin: a basis may outlive every object on it.
-        self.petsc = PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm).duplicate()
+        given = PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm)
+        self.petsc = given.duplicate()
+        if given.fortran == PETSc.COMM_WORLD.fortran:
+            _pin(self.petsc)  # PetscFinalize communicates on those ranks that still have this one.
         self.rank: int = self.petsc.getRank()
         self.size: int = self.petsc.getSize()
         self._mpi = self.petsc.tompi4py() if self.size > 1 else None
