@@ -134,7 +134,7 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
     share = gained / (gained + lacked) if gained else 0.0
     if solve.fit is None and solve.cycle is not None:  # The basis has acted within the steps.
         share = max(0.0, 1 - work / (learner.budget.whole_solve or work or 1.0))
-    learner.budget.settle(work, share)
+    learner.budget.settle(work, share, gained)
 
 
 def _undo_drift(solve: Solve) -> None:

@@ -23,6 +23,9 @@ _LEARN = PETSc.Log.Event("RBLearn")
 
 # A drifting sequence gains nothing from more vectors than this, and each slows every guess.
 _SHORT_MEMORY = 32
+# Over a vector: to measure the residuals of a miss, keep its correction, and draw the next sample.
+# A small system has them in the cache.
+_PASSES_TO_LEARN = {True: 120, False: 20}
 # The share of the vectors that a compression keeps, with drift and without.
 _KEPT = {True: 0.75, False: 0.9}
 # Without drift, a compression loses more than the room gains, unless this share of guesses miss,
@@ -129,7 +132,8 @@ class Learner:
                 block.append(correction, norm)
                 coefficients[-1] = norm
             self._history.remember(coefficients[: len(block)])
-            self.budget.spend(1 + (8 + 4 * size * self.lasting) * self.nature.vector)
+            passes = _PASSES_TO_LEARN[self.nature.large] + 4 * size * self.lasting
+            self.budget.spend(2 + passes * self.nature.vector)
             return len(block) > size
 
     def adaptive_size(self, gamma: float) -> AdaptiveSize:

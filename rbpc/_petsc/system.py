@@ -102,7 +102,7 @@ class System:
         B is an operator of the scale of A, or of its ``inverse``. It is tested as if scaled to a
         unit diagonal, or a few huge rows would hide the rest.
         """
-        weights = self.row_scales**-0.5
+        weights = 1 / np.sqrt(self.row_scales)
         if native.has_rows(self.A) and self.comm.any(not self.diagonal.all()):
             weights = balancing(self.A, abs(self.diagonal), self.mult)
         weights = 1 / weights if inverse else weights
