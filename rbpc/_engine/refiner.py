@@ -110,9 +110,12 @@ class Refiner:
             solve.host.watch(ksp, iteration, norm, self._x)
             if self._ladder is None or iteration < 3:
                 return False
-            left = iteration * (digits / max(gained, 1) - 1)
-            if trial and gained >= 1 and not (shortcut and left >= nature.long_solve):
-                return True
+            if trial and gained >= 1:
+                # The rung works. The host can have the rest, unless that is long or needs another.
+                whole = math.ceil(iteration * digits / gained)
+                long = shortcut and whole - iteration >= nature.long_solve
+                if not (long or self._ladder.is_outrun(Run(0, whole, digits), whole * step)):
+                    return True
             if iteration > 8 and iteration % 4:
                 return False
             return self._ladder.is_outrun(Run(0, iteration, gained), iteration * step)
