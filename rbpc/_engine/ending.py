@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbpc._engine.goal import Gap
-from rbpc._engine.recovery import mend_hidden_rows, recover
+from rbpc._engine.recovery import mend_hidden_rows, recover, retry
 from rbpc._engine.refiner import Refiner
-from rbpc._engine.solve import Solve
+from rbpc._engine.solve import MARGIN, Solve
 from rbpc._guess.fit import Fit
-from rbpc._petsc import PETSc, Scalar
+from rbpc._petsc import EPS, PETSc, Scalar
 from rbpc._petsc.krylov import Reason, Run
 from rbpc._petsc.system import write
 
@@ -56,6 +56,9 @@ def conclude(solve: Solve, run: Run) -> Report:
             _finish_idle(solve, run, report)
         elif run.met_tolerance:
             _finish_and_learn(solve, run, report)
+    if run.met_tolerance and report.reason < 0 and (again := retry(solve)):
+        spent, report = report.iterations + report.extra_iterations, conclude(solve, again)
+        report.extra_iterations += spent
     return report
 
 
@@ -116,7 +119,9 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
     # Within a cycle, a basis that holds the solution shows as a single step.
     new = lacked > 0 and not (solve.fit is None and solve.cycle and run.iterations <= 1)
     solve.learning = solve.learning and new and not learner.is_noise(step, gained >= 1)
-    margin = solve.margin_to_learn()
+    # From a guess far worse than zero, the residual that the host has tested is mostly drift.
+    drifted = run.iterations and 100 * EPS * first.residual > rules.rtol
+    margin = MARGIN if drifted and not rules.strict else solve.margin_to_learn()
     x = system.vector(solve.x.array_r) if rules.final else solve.x
     if margin or not rules.final:
         spent = _finish(solve, x, margin, report, untouched)

@@ -58,6 +58,15 @@ def mend_hidden_rows(solve: Solve, run: Run) -> tuple[Run, int]:
     return solve.host.run(solve), run.iterations + refiner.iterations
 
 
+def retry(solve: Solve) -> Run | None:
+    """After the true residual has proved out of reach from our guess, a run without it."""
+    if solve.plain or solve.fit is None or not solve.host.reruns:
+        return None
+    solve.led = solve.first = None
+    solve.restart(plain=True)
+    return solve.host.run(solve)
+
+
 def _solve_ahead(solve: Solve, run: Run) -> int:
     """Do the solve for the host, on as high a rung as it takes; the iterations."""
     ladder = solve.ladder

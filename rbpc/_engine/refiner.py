@@ -17,6 +17,8 @@ _HALVING = math.log10(2)
 _MOST_EXTRA = 4.0
 # With no other smoother to turn to, GMRES must not stall where the host's method would not.
 _LONG_RESTART = 120
+# After so many steps of CG, it is worth a test whether the matrix is still symmetric.
+_SUSPICIOUS = 80
 
 
 class Refiner:
@@ -37,6 +39,7 @@ class Refiner:
         self.r = r or system.residual(x, system.vector())
         self.gap = gap or goal.gap(x, self.r)
         self._spares: list[PETSc.Vec] = []
+        self._misled = False
         self.last, self.iterations, self.work = Run(Reason.CONVERGED_ATOL), 0, 0.0
 
     def lead(self, margin: float) -> None:
@@ -78,6 +81,8 @@ class Refiner:
     def _change_course(self) -> bool:
         """Take another method or smoother, if the last run calls for one."""
         run, nature = self.last, self._solve.learner.nature
+        if self._misled:
+            return True
         if run.indefinite and nature.definite:
             nature.definite = False
             return True
@@ -108,6 +113,8 @@ class Refiner:
 
         def watch(ksp: PETSc.KSP, iteration: int, norm: float, gained: float) -> bool:
             solve.host.watch(ksp, iteration, norm, self._x)
+            if cg and iteration == _SUSPICIOUS and not nature.examine(system):
+                return True
             if self._ladder is None or iteration < 3:
                 return False
             if trial and gained >= 1:
@@ -141,10 +148,13 @@ class Refiner:
             nature.lag = (nature.lag + run.digits - gained) / 2
         self.iterations += run.iterations
         self.work += run.iterations * step + 1
-        if not (cg and run.indefinite):
+        self._misled = cg and not nature.hermitian
+        if not (cg and run.indefinite) and not self._misled:
             smoother.record(run, run.iterations * step)
         # Cut short, CG has lowered the error even where it has raised the residual.
-        interrupted = cg and run.reason == Reason.CONVERGED_ITS and gap.digits < math.inf
+        interrupted = (
+            cg and not self._misled and run.reason == Reason.CONVERGED_ITS and gap.digits < math.inf
+        )
         # The smoother may be unable to serve the light rows, and the plain residual still counts.
         passes = gap.plain <= 0 < self.gap.plain and gained > -_HALVING
         if interrupted or passes or (gained > 0 and (true_norm or run.digits > 0)):

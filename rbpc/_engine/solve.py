@@ -2,6 +2,7 @@
 
 import weakref
 from dataclasses import replace
+import math
 from functools import cached_property
 
 from rbpc._engine.cycles import Cycle
@@ -113,6 +114,24 @@ class Solve:
         if self.ladder is None or not self.host.reruns:
             return self.rules.max_iterations
         return min(self.rules.max_iterations, 200 + int(10 * self.ladder.steps(self.digits + 2)))
+
+    @cached_property
+    def rtol(self) -> float:
+        """The tolerance under which the host asks as much of our guess as it would of zero.
+
+        MINRES measures its residual in the natural norm, but from a guess it has b measured in the
+        preconditioned one, and the two differ by the units of the matrix.
+        """
+        rules, b = self.rules, self.system.b
+        if rules.method != "minres" or rules.true_norm or rules.has_guess or rules.final:
+            return rules.rtol
+        self.prepare()
+        self.smoother.apply(b, z := self.system.vector(), self.system.transposed)
+        if self.system.null_space:
+            self.system.null_space.remove(z)
+        natural, preconditioned = abs(z.dot(b)) ** 0.5, z.norm()
+        ratio = natural / preconditioned if 0 < preconditioned < math.inf else 1.0
+        return min(rules.rtol * ratio, 0.5)
 
     @cached_property
     def cycle(self) -> Cycle | None:

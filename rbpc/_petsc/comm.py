@@ -16,6 +16,7 @@ from rbpc._petsc import Array, PETSc
 
 T = TypeVar("T")
 _pinned: set[int] = set()
+_WORLD: list[PETSc.Comm] = []
 _alive: "WeakSet[Comm]" = WeakSet()
 _KEEPS_SERIAL_GARBAGE = PETSc.Sys.getVersion() < (3, 22)
 
@@ -36,6 +37,9 @@ class Comm:
         self.size: int = self.petsc.getSize()
         self._mpi = self.petsc.tompi4py() if self.size > 1 else None
         _alive.add(self)
+        if not _WORLD and self.petsc == PETSc.COMM_WORLD:  # So all of its ranks are here.
+            _WORLD.append(PETSc.COMM_WORLD.duplicate())
+            _pin(_WORLD[0])
 
     def sum(self, local: ArrayLike) -> Array:
         """The elementwise sum over the ranks."""

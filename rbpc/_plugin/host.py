@@ -57,6 +57,7 @@ class Loan:
         self._alive = weakref.ref(token)
         self._own = _, _, (rtol, atol, divtol, _) = native.configuration(ksp.handle)
         if solve.fit is not None or solve.led is not None:
+            rtol = solve.rtol if solve.nonzero else rtol
             divtol = min(divtol * _DIVERGENCE_SLACK, max(divtol, 1e300))
         # Raised from within, an error would skip the recovery. PETSc raises it afterwards instead.
         self._lent = solve.nonzero, False, (rtol, atol, divtol, solve.limit)
