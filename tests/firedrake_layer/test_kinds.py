@@ -23,6 +23,15 @@ def waves(s):
     return Case(a, source * s.v * dx, [DirichletBC(s.V, 0, "on_boundary")], [s.mu])
 
 
+def damped_waves(s):
+    """The real and imaginary parts: indefinite and not symmetric, so that ILU stalls."""
+    W = s.V * s.V
+    (re, im), (v, w) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    a = inner(grad(re), grad(v)) + inner(grad(im), grad(w)) - 200 * s.mu * (re * v + im * w)
+    bcs = [DirichletBC(W.sub(k), 0, 1) for k in (0, 1)]
+    return Case((a + 3 * (re * w - im * v)) * dx, s.x * v * dx, bcs, [s.mu])
+
+
 def taylor_hood(s):
     W = fd.VectorFunctionSpace(s.mesh, "CG", 2) * s.V
     (u, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
@@ -63,6 +72,13 @@ def test_a_sweep_is_right_and_ends_without_iterations(kind, assemblies):
             assert_fields_agree(case.u, direct(case), 1e-6)
     assert np.median(iterations[-10:]) == 0
     assert assemblies == []
+
+
+def test_a_smoother_that_stalls_is_left():
+    case = damped_waves(Square(8))
+    case.draw(0)
+    case.solver({"ksp_rtol": 1e-8}).solve()
+    assert_fields_agree(case.u, direct(case), 1e-6)
 
 
 def neumann(s):
