@@ -15,6 +15,8 @@ from rbpc._smoother.rungs import Rung, first_rung, higher_rungs
 # A sequence is likely to go on for longer than it has run, so half the price is enough.
 _SHARE_OF_PRICE = 0.5
 _LEAST_PRICE = 10.0
+# With each solve: as the basis learns, what a rung would have saved says less of what it will.
+_FADING = 0.98
 # A fresh factorisation gives more digits than it is asked for, and the basis gains by them.
 _UNASKED_DIGITS = 2
 # The best ω depends on the mesh and the time step far more than on the coefficients.
@@ -33,7 +35,7 @@ class Auto(Smoother):
         self._inner: Inner | None = None
         self._task: Task
         self._priced = self._pointwise = self._hermitian = False
-        self._omega, self._solves = 1.0, 0
+        self._omega, self._solves, self._recorded = 1.0, 0, 0
         self._diagonal: Array | None = None
         self._changed = True
         self._uneven: float | None = None
@@ -127,7 +129,10 @@ class Auto(Smoother):
         work, self.upkeep = work + renewals, self.upkeep + renewals
         if self._rung.exact and not self._stale:
             run = replace(run, digits=run.digits + _UNASKED_DIGITS)
+        fading = _FADING ** (self._task.nature.solves - self._recorded)
+        self._recorded = self._task.nature.solves
         for rung in self._others(work):
+            rung.regret *= fading
             # With a floor at zero, regret would grow from mere ups and downs.
             rung.regret = max(rung.regret + self._saving(rung, run, work), -self._price(rung))
         self._rung.record(run.iterations, run.digits, work)

@@ -27,6 +27,7 @@ class Nature:
         definite: Whether CG has yet to find one that is not.
         hopeless: Whether the last failure was one that no smoother could mend.
         lag: The digits by which the true residual falls less than that of Eisenstat's form.
+        solves: Those so far, with or without iterations.
         product: The bytes that a product reads.
         vector: The cost of reading a vector.
         large: Whether a product outweighs the interpreter's own work.
@@ -44,15 +45,15 @@ class Nature:
         self.vector = 6 * self.rows / self.product
         self.long_solve = 3 + _STARTING_A_KSP / self.product
         self.large = self.product > _STARTING_A_KSP
-        self._solves = 0
+        self.solves = self._asked = 0
 
     def examine(self, system: System, work: float = math.inf) -> bool:
         """Whether the matrices are Hermitian. Before little ``work``, it tests ever more rarely.
 
         Newton's first Jacobian is often symmetric, and the later ones not.
         """
-        self._solves += 1
-        if self.hermitian and (work >= _WORTH_A_TEST or self._solves.bit_count() == 1):
+        self._asked += 1
+        if self.hermitian and (work >= _WORTH_A_TEST or self._asked.bit_count() == 1):
             self.hermitian = system.is_hermitian(system.mult)
         return self.hermitian
 

@@ -29,10 +29,10 @@ class Fill:
         return 2.2 * self.entries**2 / self.rows
 
     @classmethod
-    def of(cls, comm: Comm, P: PETSc.Mat, stored: float) -> "Fill":
+    def of(cls, comm: Comm, P: PETSc.Mat, stored: float, symmetric: bool) -> "Fill":
         """For a matrix with so many entries. Collective."""
         rows = P.getSize()[0]
-        reached, width = _breadth(P)
+        reached, width = _breadth(P, symmetric)
         # A rank's part has the dimension of the whole, so its breadth grows by the same power.
         power = math.log(width) / math.log(max(reached, 2))
         (cut,) = comm.max([width * (rows / reached) ** power])
@@ -42,7 +42,7 @@ class Fill:
         return cls(rows, max(entries, stored / 2), bool(cut <= per_row))
 
 
-def _breadth(P: PETSc.Mat) -> tuple[int, float]:
+def _breadth(P: PETSc.Mat, symmetric: bool) -> tuple[int, float]:
     """The vertices in a large component of this rank's graph, and the width of a typical level."""
     rows = P.getLocalSize()[0]
     if native.has_rows(P):
@@ -50,6 +50,8 @@ def _breadth(P: PETSc.Mat) -> tuple[int, float]:
     if rows == 0 or not native.has_rows(P):
         return max(rows, 1), max(rows, 1) ** (2 / 3)
     graph = csr_matrix((np.ones(len(columns)), columns, starts), (rows, rows))
+    if not symmetric:
+        graph = graph + graph.T
     # Rows with many entries cannot be isolated, as Dirichlet rows often are.
     unseen = np.diff(starts) > 1
     best = np.zeros(1, int)

@@ -97,7 +97,7 @@ def higher_rungs(task: Task, omega: float, pivots: bool) -> Iterator[Rung]:
     system, nature = task.system, task.nature
     if not native.has_rows(system.P):
         return
-    fill = Fill.of(system.comm, system.P, nature.stored)
+    fill = Fill.of(system.comm, system.P, nature.stored, nature.hermitian)
     symmetric = nature.hermitian and not COMPLEX
     if pivots:
         positive = symmetric and not system.comm.any(bool((system.diagonal.real < 0).any()))
