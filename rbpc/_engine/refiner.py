@@ -67,11 +67,7 @@ class Refiner:
             if self.gap.digits > before - _HALVING:
                 extra = 2 * extra + 1
                 if self.last.reason < 0 or extra > _MOST_EXTRA:
-                    # Runs that the ladder itself keeps cutting short show no limit of the system.
-                    ladder, cut = self._ladder, self.last.reason == Reason.CONVERGED_ITS
-                    if not (needed and cut and ladder and ladder.climb(f"{ladder.name} stalled")):
-                        return
-                    extra = 0.0
+                    return
             elif self.last.reason < 0:
                 margin = 0.0
 

@@ -29,17 +29,14 @@ class Comm:
 
     def __init__(self, comm: Any = None) -> None:
         # A counted reference to PETSc's private twin: a basis may outlive every object on it.
-        given = PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm)
-        self.petsc = given.duplicate()
-        if given.fortran == PETSc.COMM_WORLD.fortran:
-            _pin(self.petsc)  # PetscFinalize communicates on those ranks that still have this one.
+        self.petsc = PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm).duplicate()
         self.rank: int = self.petsc.getRank()
         self.size: int = self.petsc.getSize()
         self._mpi = self.petsc.tompi4py() if self.size > 1 else None
         _alive.add(self)
         if not _WORLD and self.petsc == PETSc.COMM_WORLD:  # So all of its ranks are here.
             _WORLD.append(PETSc.COMM_WORLD.duplicate())
-            _pin(_WORLD[0])
+            _pin(_WORLD[0])  # PetscFinalize communicates on those ranks that still have it.
 
     def sum(self, local: ArrayLike) -> Array:
         """The elementwise sum over the ranks."""

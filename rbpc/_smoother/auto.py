@@ -31,6 +31,8 @@ class Auto(Smoother):
         """Why the rung in use was chosen."""
         self._prefix, self._forward = prefix, forward
         self._rungs: list[Rung] = []
+        self._ahead: list[Rung] = []
+        """Those that a run has been cut short for."""
         self._rung: Rung | None = None
         self._inner: Inner | None = None
         self._task: Task
@@ -146,10 +148,12 @@ class Auto(Smoother):
         """Whether a renewal or another rung has become due, counting a run that still goes on."""
         if stale := self._stale:
             return stale.is_spent(run, work)
-        return any(
-            rung.regret + self._saving(rung, run, work) >= self._price(rung)
+        self._ahead = [
+            rung
             for rung in self._others(work)
-        )
+            if rung.regret + self._saving(rung, run, work) >= self._price(rung)
+        ]
+        return bool(self._ahead)
 
     def reconsider(self) -> bool:
         """Take the best of the rungs that have become due; whether there was one."""
@@ -248,7 +252,7 @@ class Auto(Smoother):
 
     def _due(self) -> list[Rung]:
         others = (rung for rung in self._rungs if rung is not self._rung and not rung.failed)
-        return [rung for rung in others if rung.regret >= self._price(rung)]
+        return [rung for rung in others if rung.regret >= self._price(rung) or rung in self._ahead]
 
     def _price(self, rung: Rung) -> float:
         """The regret at which a rung is due. Leaving a set-up behind may mean paying it again."""
@@ -284,7 +288,7 @@ class Auto(Smoother):
             rung.tenures += 1
             for other in self._rungs:
                 other.regret = max(other.regret, 0) * (other.costs.build > rung.costs.build)
-        self._rung, self.why, self._upkeep = rung, why, 0.0
+        self._rung, self.why, self._upkeep, self._ahead = rung, why, 0.0, []
 
     def _set_up(self) -> None:
         assert self._inner is not None and self._rung is not None

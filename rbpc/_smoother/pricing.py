@@ -37,7 +37,10 @@ class Fill:
         power = math.log(width) / math.log(max(reached, 2))
         (cut,) = comm.max([width * (rows / reached) ** power])
         per_row = max(stored / rows, 1)
-        separators = 12 * cut**2 / rows * max(25 / per_row, 1) ** 0.75
+        # A sparse stencil has narrower levels than its separators, above all in three dimensions.
+        separators = (
+            12 * cut**2 / rows * max(25 / per_row, 1) ** (0.75 + 0.25 * (cut**2 > 2 * rows))
+        )
         entries = rows * min(per_row / 2 * math.log2(cut + 1) + separators, rows / 2 + 1)
         return cls(rows, max(entries, stored / 2), bool(cut <= per_row))
 

@@ -14,6 +14,30 @@ PROGRAM = Program(
 TRUE_NORM = {"method": "gmres", "norm": "unpreconditioned", "side": "right", "rtol": 1e-8}
 PENALISED = {"rows": ("penalised",) * 2}
 CASES = {
+    "MINRES measures b in another norm once it has a guess": (
+        {
+            "grid": (20, 19),
+            "units": 1e-8,
+            "transposed": "always",
+            "changes": ("mu", "no load", "new load", "one entry"),
+            "seed": 118,
+        },
+        {"host": "RBKSP", "method": "minres", "smoother": "jacobi", "rtol": 1e-10},
+    ),
+    "the engine's own CG meets a matrix that has lost its symmetry": (
+        {
+            "grid": (18, 17),
+            "kinds": ("singular", "convective"),
+            "rows": ("scaled", "plain"),
+            "transposed": "at times",
+            "changes": (
+                *("new load", "nothing", "new load", "mu", "nudge", "one entry", "nudge"),
+                *("no load", "mu", "new load", "turn"),
+            ),
+            "seed": 151,
+        },
+        {"host": "RBKSP", "method": "gmres", "smoother": "jacobi", "rtol": 1e-8, "guess": "last"},
+    ),
     "ICC meets a matrix that has lost its symmetry": (
         {
             "grid": (18, 17),
