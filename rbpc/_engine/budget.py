@@ -4,7 +4,7 @@
 _ALLOWANCE = 0.01
 # Credit, in units of a solve by the smoother alone:
 _ADVANCE = 1.5  # at the start;
-_FOR_PROMISE = 8.0  # for guesses that come to hold all of the load, if only to a digit;
+_FOR_PROMISE = 3.0  # for guesses that come to hold all of the load, if only to a digit;
 _FOR_PROGRESS = 20.0  # for guesses that improve from useless to perfect;
 _TO_PROBE = 1.0  # needed to try again, enough for a few solves in a row;
 _CEILING = 12.0  # the most that past savings leave for a sequence that has turned random.

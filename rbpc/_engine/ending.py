@@ -103,7 +103,7 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
         solve.note_first(gap, r)
     elif solve.goal.trivial:
         return
-    elif system.null_space and solve.fit is not None and not rules.final:
+    elif system.null_space and (solve.fit or solve.cycle) and not rules.final:
         _undo_drift(solve)
     if learner.block.epoch != solve.epoch:  # A nested solve has changed a shared basis.
         solve.fit, solve.guessed, solve.learning = None, None, False
@@ -143,7 +143,7 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
 
 
 def _undo_drift(solve: Solve) -> None:
-    """Steps from a guess that is already exact work on noise, and may move x in the null space."""
+    """A coarse correction, or steps from a guess that is exact, may move x in the null space."""
     start = 0.0 if solve.start is None else solve.start
     step = solve.system.vector(solve.x.array_r - start)
     solve.system.null_space.remove(step)

@@ -52,7 +52,7 @@ class Learner:
         self.compressions = self._passed_over = 0
         self._given = len(self.block)
         self._history, self._galerkin = History(self.block), Galerkin(self.block)
-        self._sampled = SampledGuess(self.block)
+        self._sampled = SampledGuess(self.block, self.nature.stored / self.nature.rows)
         self._sketched: dict[bool, SketchedGuess] = {}
         self._largest, self._missing = 0.0, 1.0
         self._warned: set[str] = set()

@@ -1,8 +1,8 @@
 """One solve in progress: its plan, its guess, and the preconditioner that its host applies."""
 
+import math
 import weakref
 from dataclasses import replace
-import math
 from functools import cached_property
 
 from rbpc._engine.cycles import Cycle

@@ -53,13 +53,12 @@ class Entries:
         self._pattern = self._pattern_of(parts)
 
         rows, columns = np.concatenate(row_lists), np.concatenate(column_lists)
-        self.count = len(rows)
         self._order = np.argsort(rows, kind="stable")
         self._rows = rows[self._order]
         needed, local = np.unique(columns[self._order], return_inverse=True)
         starts = np.searchsorted(self._rows, np.arange(len(sample.weights) + 1))
         shape = (len(sample.weights), len(needed))
-        self._matrix = csr_matrix((np.zeros(self.count, Scalar), local, starts), shape)
+        self._matrix = csr_matrix((np.zeros(len(rows), Scalar), local, starts), shape)
 
         # Every rank learns the few entries that any rank needs of another.
         owned = self._owns(needed)

@@ -18,10 +18,10 @@ _TARGETED = 0.75
 class SampledGuess:
     """Draws its rows where earlier guesses left their residuals. Its methods are collective."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, row_length: float) -> None:
         self.work = 0.0
         """The numbers that the last fit read, to be set beside a matrix's entries."""
-        self._block = block
+        self._block, self._row_length = block, row_length
         # A row keeps its draw, so that a new sample is mostly the old one.
         self._draws = np.random.default_rng(block.comm.rank).random(block.sizes[0])
         self._scores = np.zeros(block.sizes[0])
@@ -98,5 +98,7 @@ class SampledGuess:
         table[:-1, size + 2] = entries.magnitudes()
         if start is not None:
             table[:-1, size + 1] -= entries.times(start)
-        self.work = size * (entries.count + len(table) * (4 + size / 6))
+        # Every rank repeats the dense part. The ranks must agree, so all count the whole sample.
+        ranks = self._block.comm.size
+        self.work = size * len(table) * (self._row_length + ranks * (6 + size / 10))
         return self._block.comm.sum(table)

@@ -266,7 +266,8 @@ class Auto(Smoother):
             return work - rung.cost(run.digits, self._uneven, nature)
         sor = self._rungs[0]
         steps = run.iterations if self._rung is sor else sor.steps(max(run.digits, 1))
-        return work - rung.beside_sor * steps * (1 + rung.costs.apply + 10 * nature.vector)
+        upkeep = rung.costs.renew * (self._uneven is not None)
+        return work - upkeep - rung.beside_sor * steps * (1 + rung.costs.apply + 10 * nature.vector)
 
     def _outlook(self, rung: Rung) -> float:
         if rung.beside_sor is not None and not rung.work:

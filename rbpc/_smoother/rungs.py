@@ -1,4 +1,8 @@
-"""The smoothers that `auto` chooses from, and what each is expected to cost."""
+"""The smoothers that `auto` chooses from, and what each is expected to cost.
+
+The costs were measured on finite elements in one to three dimensions. Beside a product, a sweep is
+dearer where rows are short, which is where a vector weighs more.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -14,7 +18,6 @@ from rbpc._smoother.pricing import Fill
 FACTOR_BYTES = 2**30
 """A factorisation is tried only if it is expected to take at most this much on each rank."""
 
-SOR = Costs(2.2)
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0,
@@ -81,7 +84,7 @@ def first_rung(task: Task) -> Rung:
     """SOR, or what the matrix allows in its place. Collective."""
     system = task.system
     if has_entries(system.P) and not system.comm.any(not system.diagonal.all()):
-        return Rung("sor", {"pc_type": "sor"}, SOR, 10)
+        return Rung("sor", {"pc_type": "sor"}, Costs(1.5 + 22 * task.nature.vector), 10)
     if system.comm.any(bool(np.isnan(system.diagonal).any())):
         return Rung("none", {"pc_type": "none"}, Costs(0.1), 100)
     return Rung("jacobi", {"pc_type": "jacobi", "pc_jacobi_abs": True}, Costs(0.3), 1000)
@@ -105,17 +108,23 @@ def higher_rungs(task: Task, omega: float, pivots: bool) -> Iterator[Rung]:
         settings = {"pc_type": "bjacobi", "sub_pc_type": kind}
         # ICC's own shift can go on for ever.
         settings |= {"sub_pc_factor_zeropivot": _NO_PIVOT, "sub_pc_factor_shift_type": "none"}
-        incomplete = Rung(kind, settings, Costs(1.6, 10, 15), 10, 0.55 / (2 - omega) ** 0.5)
+        incomplete = Rung(
+            kind,
+            settings,
+            Costs(1.1 + 11 * nature.vector, 14 - 4 * fill.narrow, 15),
+            10,
+            0.6 / (2 - omega) ** 0.7,
+        )
         if fill.narrow:
             incomplete = replace(incomplete, rate=0.1, beside_sor=None, exact=system.comm.size == 1)
         yield incomplete
-        yield Rung("gamg", _MULTIGRID, Costs(10, 55, 400), 1.2)
+        yield Rung("gamg", _MULTIGRID, Costs(5.5 + 110 * nature.vector, 50, 400), 1.15)
     if not task.definite:
         yield from _factorisations(task, fill, symmetric, pivots)
 
 
 def _factorisations(task: Task, fill: Fill, symmetric: bool, pivots: bool) -> Iterator[Rung]:
-    """The costs were measured on finite elements in one to three dimensions, in bytes read."""
+    """Their costs are worked out in bytes read."""
     system, product = task.system, task.nature.product
     rows, entries, operations = fill.rows, fill.entries, fill.operations
     kind, both = ("cholesky", 1) if symmetric else ("lu", 2)

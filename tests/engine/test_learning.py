@@ -41,9 +41,9 @@ def total(ksp, steps):
 
 
 @parallel
-@pytest.mark.parametrize("text", [LEARN, RBPC, f"-ksp_type cg {RBPC}"])
-def test_a_learned_solve_is_one_product_and_no_smoother(case1, text):
-    ksp = learned(case1, text)
+@pytest.mark.parametrize(("text", "norms"), [(LEARN, 0), (RBPC, 2), (f"-ksp_type cg {RBPC}", 2)])
+def test_a_learned_solve_is_one_product_and_what_its_norm_takes(case1, text, norms):
+    ksp = learned(case1, f"{text} -pc_rb_smoother_pc_type sor")
     assert len(context_of(ksp).basis) <= 10
     x = case1.rhs([0])
     for mu in uniform(5, seed=1):
@@ -51,8 +51,8 @@ def test_a_learned_solve_is_one_product_and_no_smoother(case1, text):
         ksp.setOperators(A)
         with counting("MatMult") as products, counting("MatSOR") as sweeps:
             ksp.solve(b, x)
-        assert (ksp.its, products, sweeps) == (0, [1], [0])
-        assert Comm.reductions - before <= 9
+        assert (ksp.its, products, sweeps) == (0, [1], [norms])
+        assert Comm.reductions - before <= 3
         assert true_residual(A, b, x) <= 1e-8
 
 

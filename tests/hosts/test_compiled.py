@@ -47,11 +47,11 @@ def solves(program, options, ranks=1):
 @pytest.mark.parametrize("language", ["sweep", "fortran_sweep"])
 def test_later_solves_take_no_iterations(request, language, options, ranks):
     program = request.getfixturevalue(language)
-    exact, _ = solves(program, "-ksp_type preonly -pc_type lu")
-    peaks, iterations = solves(program, f"{options} -ksp_rtol 1e-8", ranks)
+    exact, _ = solves(program, "-ksp_type preonly -pc_type lu -solves 50")
+    peaks, iterations = solves(program, f"{options} -ksp_rtol 1e-8 -solves 50", ranks)
     assert peaks == pytest.approx(exact, rel=1e-7)
     assert iterations[0] > 0
-    assert iterations[20:] == [0] * 10
+    assert iterations[40:] == [0] * 10
 
 
 @pytest.mark.parametrize(("recorded_on", "replayed_on"), [(1, 2), (2, 1)])

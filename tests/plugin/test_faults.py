@@ -27,6 +27,7 @@ from rbpc import _petsc
 
 parallel = pytest.mark.parallel([1, 2, 3])
 MUS = [[0.0], [1.0], *uniform(22)]
+SOR = "-pc_rb_smoother_pc_type sor"
 HOSTS = [f"{CG} {RBPC}", RBPC]
 
 
@@ -128,7 +129,11 @@ def test_a_guess_with_a_huge_residual_is_no_divergence():
 
 @parallel
 def test_rows_zeroed_without_their_columns(recwarn):
-    cg, gmres, b = make_ksp(f"{CG} {RBPC} -ksp_max_it 50"), make_ksp(RBPC), to_vec(np.ones(20))
+    cg, gmres, b = (
+        make_ksp(f"{CG} {RBPC} {SOR} -ksp_max_it 50"),
+        make_ksp(RBPC),
+        to_vec(np.ones(20)),
+    )
     for (mu,) in uniform(25):
         matrix = chain(1 + mu * np.linspace(0, 1, 19)).tolil()
         matrix[0, 1] = matrix[-1, -2] = 0
@@ -210,7 +215,7 @@ def test_a_transposed_solve_is_finished_as_one(wind, penalty):
 
 @parallel
 def test_a_sequence_that_starts_symmetric_and_does_not_stay_so():
-    ksp, b = make_ksp(RBPC), to_vec(np.ones(40))
+    ksp, b = make_ksp(f"{RBPC} {SOR}"), to_vec(np.ones(40))
     steps = [solve(ksp, to_mat(convection(wind)), b) for wind in [0, *(1 + uniform(25)[:, 0])]]
     assert steps[-1] == 0
     assert context_of(ksp).extra_iterations < sum(steps)
