@@ -10,7 +10,7 @@ program sweep
   use petscksp
   implicit none
 
-  PetscInt, parameter :: n = 200, solves = 30, one = 1, three = 3
+  PetscInt, parameter :: n = 200, solves = 50, one = 1, three = 3
   PetscReal, parameter :: h = 1d0/(n + 1)
   PetscScalar, parameter :: source = 1
   PetscErrorCode :: ierr
