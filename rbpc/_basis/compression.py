@@ -47,7 +47,8 @@ class History:
             np.pad(guess, (0, len(self._block) - len(guess))),
         )
         self.remember(guess)
-        images = self._images(triangle, _REMEMBERED // (1 + 3 * drifts))
+        # However faint, an old solution outweighs the last digits of a new one, so some must go.
+        images = self._images(triangle, _REMEMBERED // 4 if drifts else 2 * size + 2)
         fading = 1 - 1 / ((size / 2 if drifts else size) + 3)
         weighted = images * fading ** np.arange(images.shape[1])
         modes = np.linalg.svd(weighted, full_matrices=len(images) > images.shape[1])[0][:, :size]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbpc._engine.goal import Gap
-from rbpc._engine.recovery import mend_hidden_rows, recover, retry
+from rbpc._engine.recovery import judge_afresh, mend_hidden_rows, recover, retry
 from rbpc._engine.refiner import Refiner
 from rbpc._engine.solve import MARGIN, Solve
 from rbpc._guess.fit import Fit
@@ -41,8 +41,8 @@ def conclude(solve: Solve, run: Run) -> Report:
             solve.learner.hit(solve.fit.coefficients)
         return report
     with _FINISH:
-        if run.met_tolerance and solve.rules.final:
-            run, lost = mend_hidden_rows(solve, run)
+        if run.met_tolerance:
+            run, lost = (mend_hidden_rows if solve.rules.final else judge_afresh)(solve, run)
             report = Report(run.reason, run.iterations, report.extra_iterations + lost)
         if run.reason < 0 or _gave_up(solve, run):
             run, lost = recover(solve, run)

@@ -28,7 +28,7 @@ _SHORT_MEMORY = 32
 _PASSES_TO_LEARN = {True: 120, False: 20}
 # The share of the vectors that a compression keeps, with drift and without.
 _KEPT = {True: 0.75, False: 0.9}
-# Without drift, a compression loses more than the room gains, unless this share of guesses miss,
+# Without drift, compressing a large basis loses more than the room gains, unless this share of guesses miss,
 # or as many have missed as there are vectors.
 _MISSING, _FADING = 0.75, 0.9
 
@@ -115,7 +115,7 @@ class Learner:
                 return False
             size, drifts = self._size_to_keep(fit, max_size)
             serves = not drifts and self._missing < _MISSING and self._passed_over < len(block)
-            saturated = size < len(block) and serves
+            saturated = _SHORT_MEMORY <= size < len(block) and serves
             self._passed_over = (self._passed_over + 1) * saturated
             if saturated:
                 self._history.remember(a)

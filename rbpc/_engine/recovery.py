@@ -58,6 +58,24 @@ def mend_hidden_rows(solve: Solve, run: Run) -> tuple[Run, int]:
     return solve.host.run(solve), run.iterations + refiner.iterations
 
 
+def judge_afresh(solve: Solve, run: Run) -> tuple[Run, int]:
+    """As `recover`, where an old set-up has accepted what is more than a guess that passes.
+
+    Its preconditioned norm is not the program's own, so the host runs again with a fresh one.
+    """
+    stale = solve.ladder is None and not (solve.smoother.as_given or solve.rules.true_norm)
+    if not (stale and solve.digits == 0 and solve.rules.krylov and solve.host.reruns):
+        return run, 0
+    if not run.iterations:
+        guess = Refiner(solve, solve.x, solve.shown)
+        solve.shown = guess.r
+        if solve.goal.trivial or max(guess.gap.wanted()) <= 0:
+            return run, 0
+    solve.nonzero = True
+    solve.restart(plain=False)
+    return solve.host.run(solve), run.iterations
+
+
 def retry(solve: Solve) -> Run | None:
     """After the true residual has proved out of reach from our guess, a run without it."""
     if solve.plain or solve.fit is None or not solve.host.reruns:

@@ -119,11 +119,12 @@ class Solve:
     def rtol(self) -> float:
         """The tolerance under which the host asks as much of our guess as it would of zero.
 
-        MINRES measures its residual in the natural norm, but from a guess it has b measured in the
+        Since PETSc 3.19, MINRES measures its residual in the natural norm, but from a guess it has b measured in the
         preconditioned one, and the two differ by the units of the matrix.
         """
         rules, b = self.rules, self.system.b
-        if rules.method != "minres" or rules.true_norm or rules.has_guess or rules.final:
+        mixed = rules.method == "minres" and PETSc.Sys.getVersion() >= (3, 19)
+        if not mixed or rules.true_norm or rules.has_guess or rules.final:
             return rules.rtol
         self.prepare()
         self.smoother.apply(b, z := self.system.vector(), self.system.transposed)

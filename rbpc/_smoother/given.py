@@ -22,6 +22,10 @@ class Given(Smoother):
         """Whether PETSc has been kept from setting it up for the present matrix."""
         return self._held is not None
 
+    @property
+    def as_given(self) -> bool:  # type: ignore[override]
+        return not self.deferred
+
     @contextmanager
     def serving(self, pc: PETSc.PC) -> Iterator[None]:
         """Work with this PC for the length of the block."""

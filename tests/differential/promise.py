@@ -7,6 +7,7 @@ import numpy as np
 from differential.programs import MAX_IT, REASONS, TRUST_REGIONS, Program, Run, as_mat
 from differential.sequences import System
 from numpy.linalg import norm
+from petsc4py import PETSc
 from support import make_ksp, to_array
 
 # A Krylov method tests a recurrence, which drifts from the residual that it stands for.
@@ -147,6 +148,8 @@ class Solve:
             yield f"{ours.iterations} iterations, where at least 3 were asked for"
         if self.program.host == "auto" and self.program.norm != "unpreconditioned":
             return
+        if self.program.method == "minres" and PETSc.Sys.getVersion() < (3, 19):
+            return  # It tests the first preconditioned norm times the fall of the natural one.
         # RBKSP does not set the PC up for a guess that passes on its true residual.
         spared = self.program.host == "RBKSP" and ours.iterations == 0 and self.own_limit is None
         if spared and self._meets_true_residual(ours.x):
