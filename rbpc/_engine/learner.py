@@ -28,8 +28,8 @@ _SHORT_MEMORY = 32
 _PASSES_TO_LEARN = {True: 120, False: 20}
 # The share of the vectors that a compression keeps, with drift and without.
 _KEPT = {True: 0.75, False: 0.9}
-# Without drift, compressing a large basis loses more than the room gains, unless this share of guesses miss,
-# or as many have missed as there are vectors.
+# Without drift, compressing a large basis loses more than the room gains, unless this share of
+# guesses miss, or as many have missed as there are vectors.
 _MISSING, _FADING = 0.75, 0.9
 
 

@@ -119,8 +119,8 @@ class Solve:
     def rtol(self) -> float:
         """The tolerance under which the host asks as much of our guess as it would of zero.
 
-        Since PETSc 3.19, MINRES measures its residual in the natural norm, but from a guess it has b measured in the
-        preconditioned one, and the two differ by the units of the matrix.
+        Since PETSc 3.19, MINRES measures its residual in the natural norm, but from a guess it has
+        b measured in the preconditioned one, and the two differ by the units of the matrix.
         """
         rules, b = self.rules, self.system.b
         mixed = rules.method == "minres" and PETSc.Sys.getVersion() >= (3, 19)

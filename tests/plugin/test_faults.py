@@ -130,7 +130,7 @@ def test_a_guess_with_a_huge_residual_is_no_divergence():
 @parallel
 def test_rows_zeroed_without_their_columns(recwarn):
     cg, gmres, b = (
-        make_ksp(f"{CG} {RBPC} {SOR} -ksp_max_it 50"),
+        make_ksp(f"{CG} {RBPC} {SOR} -ksp_max_it 5"),
         make_ksp(RBPC),
         to_vec(np.ones(20)),
     )
