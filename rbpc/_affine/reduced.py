@@ -17,6 +17,8 @@ from rbpc._petsc.comm import Comm
 
 # The most vectors of full length that the residuals may take: 1 KiB for each real unknown.
 _MAX_COLUMNS = 128
+# They may take twice as many if those fit in this much on each rank.
+_SPARE_BYTES = 2**28
 
 # For each system, the last model made of it, so that a Solver inherits the greedy's work.
 _latest: WeakKeyDictionary[AffineSystem, "ReducedModel"] = WeakKeyDictionary()
@@ -70,7 +72,8 @@ class ReducedModel:
         if state[:2] != before[:2]:
             self._restart()
         columns = len(system.vectors) + len(system.matrices) * len(block)
-        if self.exact and columns > _MAX_COLUMNS:
+        fitting = _SPARE_BYTES * block.comm.size / (max(block.sizes[1], 1) * block.rows.itemsize)
+        if self.exact and columns > np.clip(fitting, _MAX_COLUMNS, 2 * _MAX_COLUMNS):
             self._plain = FoldedColumns(block.comm, self._signs)
         self._project()
         self._certificate = Certificate(system, self._plain, self._weighted)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy
+from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy, square
 from rbpc._petsc.comm import Comm
 
 NOVELTY = 1e-14
@@ -39,7 +39,9 @@ class Block:
 
     def dots(self, local: Array, size: int | None = None) -> Array:
         """Wᴴv on the first ``size`` vectors, for a v or for each row of a stack. Collective."""
-        return self.comm.sum(_dots(self.rows[:size], local))
+        rows = self.rows[:size]
+        # Conjugating the few vectors spares a copy of the many.
+        return self.comm.sum((local.conj() @ rows.T).conj() if COMPLEX else local @ rows.T)
 
     def combine(self, coefficients: Array, out: Array | None = None) -> Array:
         """This rank's part of W·a, for a vector a or for each row of a stack."""
@@ -64,24 +66,24 @@ class Block:
         new = self._store[size]
         new[:] = local
         coefficients = np.zeros(size + 1, Scalar)
-        with_new = self._store[: size + 1]
-        dots = self.comm.sum(_dots(with_new, new))
-        floor = rtol**2 * dots[-1].real
+        (before,) = self.comm.sum([square(new)])
+        floor = rtol**2 * before
         # One pass leaves a remainder that is orthogonal only relative to the norm before the pass,
         # so repeat while a pass takes most of the norm away: twice, for nearly equal snapshots.
-        while floor < (before := dots[-1].real) < np.inf:
-            coefficients[:size] += dots[:size]
-            new -= self.combine(dots[:size])
+        while floor < before < np.inf:
+            coefficients[:size] += (dots := self.dots(new))
+            new -= self.combine(dots)
             if null_space:
                 null_space.remove(view := self.as_vec(new))
                 destroy(view)
-            dots = self.comm.sum(_dots(with_new, new))
-            if dots[-1].real > max(before / 2, floor):
-                coefficients[size] = np.sqrt(dots[-1].real)
+            (after,) = self.comm.sum([square(new)])
+            if after > max(before / 2, floor):
+                coefficients[size] = np.sqrt(after)
                 new /= coefficients[size]
-                self.rows, self._orthonormal = with_new, size + 1
+                self.rows, self._orthonormal = self._store[: size + 1], size + 1
                 return coefficients
-        return coefficients[:size] + dots[:size]
+            before = after
+        return coefficients[:size] + self.dots(new)
 
     def orthonormalise(self) -> None:
         """Make the vectors orthonormal, dropping any that add nothing. Collective."""
@@ -126,8 +128,3 @@ class Block:
             self._store = np.empty((max(2 * size, 16), self.sizes[0]), Scalar)
             self._store[: len(self)] = self.rows
             self.rows = self._store[: len(self)]
-
-
-def _dots(rows: Array, local: Array) -> Array:
-    # Conjugating the few vectors spares a copy of the many.
-    return (local.conj() @ rows.T).conj() if COMPLEX else local @ rows.T

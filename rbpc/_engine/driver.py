@@ -10,7 +10,7 @@ from rbpc._engine.engine import Engine
 from rbpc._engine.host import Host, Rules
 from rbpc._engine.learner import Learner
 from rbpc._engine.refiner import Refiner
-from rbpc._engine.solve import MARGIN, Solve
+from rbpc._engine.solve import Solve
 from rbpc._guess.fit import Fit
 from rbpc._petsc import COMPLEX, Array, PETSc, version_of
 from rbpc._petsc.comm import Comm
@@ -19,6 +19,10 @@ from rbpc._petsc.options import SMOOTHER_PREFIX, Options, under
 from rbpc._petsc.system import System
 from rbpc._smoother.choice import choose
 from rbpc._smoother.given import Given
+
+# The digits beyond the tolerance for a vector that the caller learns, at more cost than the engine
+# does. A factorisation gives them cheaply, and a sweep in order then needs a quarter fewer vectors.
+_MARGIN = {False: 1.0, True: 1.5}
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,7 @@ class Driver:
             host = _OwnHost(self._rules(rtol, limit, has_guess=True))
             engine = replace(self._engine(A), options=replace(self.options, learn=False))
             solve = engine.begin(host, system, x)
-            solve.margin = MARGIN * tight
+            solve.margin = tight * _MARGIN[self.smoother.factorised]
             return _outcome(conclude(solve, host.run(solve)), b, x)
 
     def learn(self, correction: Array, coefficients: Array, null_space: PETSc.NullSpace) -> bool:

@@ -10,7 +10,7 @@ from rbpc._petsc.krylov import RESTART, Reason, Run, correct
 if TYPE_CHECKING:
     from rbpc._engine.solve import Solve
 
-# A trial leaves the last of the digits to the host.
+# A trial leaves the last of the digits to the host, unless the system is large and a restart dear.
 _LEFT_TO_HOST = 0.4
 _HALVING = math.log10(2)
 # What is asked of a norm that stands in for the true one rises to this, before it has stalled.
@@ -47,7 +47,8 @@ class Refiner:
         ladder = self._ladder
         assert ladder is not None
         while self._can_go_on() and max(self.gap.wanted()) > 0:
-            digits = max(self.gap.wanted(-_LEFT_TO_HOST if ladder.untried else margin))
+            brief = ladder.untried and not self._solve.learner.nature.large
+            digits = max(self.gap.wanted(-_LEFT_TO_HOST if brief else margin))
             if digits <= 0 or not ladder.leads(digits - margin, margin):
                 return
             self._advance(digits, self._left, trial=ladder.untried)

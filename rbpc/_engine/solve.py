@@ -21,7 +21,7 @@ from rbpc._smoother.base import Smoother, Task
 # A host with fewer iterations than these cannot make up for a smoother that is untried, or stale.
 _STEPS_TO_CHOOSE, _STEPS_TO_KEEP = 10, 100
 
-MARGIN = 1.0
+MARGIN = 0.7
 """What is learned is this many digits tighter than the tolerance, or its noise would fail later
 guesses. More costs iterations and spares no vectors."""
 

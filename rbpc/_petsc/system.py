@@ -112,7 +112,7 @@ class System:
         for trial, test in ((u, v), (v, u)):
             apply(write(source, trial), image)
             scaled = image.array_r * weights
-            sums += [test @ image.array_r, np.vdot(scaled, scaled)]
+            sums += [np.vdot(test, image.array_r), np.vdot(scaled, scaled)]
         destroy(source, image)
         back, _, forth, scale = self.comm.sum(np.array(sums, Scalar))
         # Loose enough for a Jacobian by finite differences.

@@ -58,6 +58,10 @@ class Auto(Smoother):
         return self._rung is None or (self._rung is self._rungs[0] and self._omega == 1)
 
     @property
+    def factorised(self) -> bool:  # type: ignore[override]
+        return self._rung is not None and self._rung.exact
+
+    @property
     def apply_cost(self) -> float:  # type: ignore[override]
         return 2.2 if self._rung is None else self._rung.costs.apply
 
@@ -110,7 +114,7 @@ class Auto(Smoother):
 
         It can watch over a trial, take a shortcut, and go on to the margin without a restart.
         """
-        whole = margin > 0 and self._task.nature.large and not (self._rung and self._rung.exact)
+        whole = margin > 0 and self._task.nature.large and not self.factorised
         return self.untried or whole or self.shortcut(digits + margin) is not None
 
     def shortcut(self, digits: float) -> Eisenstat | None:

@@ -81,6 +81,8 @@ class Smoother(ABC):
     """That of an application, in products."""
     as_given = True
     """Whether it is just what PETSc would make of the user's options for the last matrix."""
+    factorised = False
+    """Whether it is known to be a complete factorisation, if only of an earlier matrix."""
     upkeep = 0.0
     """The work of its renewals so far."""
     settled = True

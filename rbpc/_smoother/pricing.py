@@ -52,9 +52,14 @@ def _breadth(P: PETSc.Mat, symmetric: bool) -> tuple[int, float]:
         starts, columns, *_ = native.parts(P)[0]
     if rows == 0 or not native.has_rows(P):
         return max(rows, 1), max(rows, 1) ** (2 / 3)
-    graph = csr_matrix((np.ones(len(columns)), columns, starts), (rows, rows))
     if not symmetric:
-        graph = graph + graph.T
+        both = csr_matrix((np.ones(len(columns), bool), columns, starts), (rows, rows))
+        both += both.T
+        edges = both.indices, both.indptr
+    else:
+        edges = columns, starts
+    # The search reads no weights, so one number can stand for them all.
+    graph = csr_matrix((np.broadcast_to(1.0, len(edges[0])), *edges), (rows, rows))
     # Rows with many entries cannot be isolated, as Dirichlet rows often are.
     unseen = np.diff(starts) > 1
     best = np.zeros(1, int)

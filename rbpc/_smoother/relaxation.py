@@ -37,7 +37,7 @@ def relaxation_factor(system: System) -> float:
             abs(x.array_r) ** 2 @ d,
             np.vdot(x.array_r, y.array_r),
         ]
-    upper, whole, energy = system.comm.sum(np.real(sums))
+    upper, whole, energy = system.comm.sum(np.real(sums)).tolist()
     destroy(x, y)
     # Over-relaxation would amplify a smooth mode of negative energy.
     if not (whole and 0 <= upper / whole < 1 / 4 and energy / whole > -1e-12):

@@ -63,7 +63,8 @@ def test_a_definite_family_may_turn_indefinite(case1, basis):
 
 
 @parallel
-def test_a_long_sweep_goes_beyond_the_memory_bound():
+def test_a_long_sweep_goes_beyond_the_memory_bound(monkeypatch):
+    monkeypatch.setattr("rbpc._affine.reduced._SPARE_BYTES", 0)
     family = families.helmholtz(20)
     family = replace(
         family,

@@ -73,7 +73,8 @@ def test_the_training_set_costs_no_products(case1):
 
 
 @parallel
-def test_more_terms_than_the_range_may_hold():
+def test_more_terms_than_the_range_may_hold(monkeypatch):
+    monkeypatch.setattr("rbpc._affine.reduced._SPARE_BYTES", 0)
     system = rbpc.gallery.thermal_block(6, blocks=(2, 2, 2))
     training = rbpc.sample([(0.5, 2)] * 8, 100)
     basis = rbpc.greedy(system, training, rtol=1e-5)

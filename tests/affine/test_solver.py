@@ -140,6 +140,21 @@ def test_beyond_the_memory_bound_real_products_check():
 
 
 @parallel
+@pytest.mark.parametrize(("spare", "checks"), [(0, 8), (2**28, 0)])
+def test_a_small_system_may_keep_twice_the_columns(spare, checks, monkeypatch):
+    monkeypatch.setattr("rbpc._affine.reduced._SPARE_BYTES", spare)
+    system = rbpc.gallery.thermal_block(6, blocks=(2, 2, 2))
+    solver, mus = rbpc.Solver(system, rtol=1e-4), 0.5 + uniform(24, 8)
+    solver.solve_many(mus)
+    assert 128 < 8 * len(solver.basis) < 256
+    solver.solve(mus[0])
+    with counting("MatMult") as products:
+        result = solver.solve(mus[0])
+    assert products == [checks]
+    check(system, mus[0], result, 1e-4)
+
+
+@parallel
 def test_near_rounding_a_real_product_decides():
     """The two large terms cancel, so that the reduced residual is mostly rounding error."""
     base = chains()
