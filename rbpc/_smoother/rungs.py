@@ -156,11 +156,10 @@ def _factorisations(task: Task, fill: Fill, symmetric: bool, pivots: bool) -> It
             quiet = {"mat_cholmod_print": "0"}
             yield on_each_rank("cholmod", quiet, 40 * entries, renew, renew + 600 * product)
     if size <= FACTOR_BYTES * ranks and mumps:
-        settings = {
-            "pc_type": kind,
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": "200",
-        }
+        settings = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+        # Room for delayed pivots can slow a renewal by a third, and a definite matrix has none.
+        definite = symmetric and task.nature.definite and pivots and not singular
+        settings["mat_mumps_icntl_14"] = "50" if definite else "200"
         if singular:
             settings["mat_mumps_icntl_24"] = "1"
         renew = 25000 * rows + 1.2 * both * operations + 100 * entries
