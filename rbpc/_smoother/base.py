@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbpc._petsc import Array, PETSc, has_entries
+from rbpc._petsc import Array, PETSc, destroy, has_entries
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.krylov import Run
 from rbpc._petsc.system import System
@@ -116,6 +116,17 @@ class Smoother(ABC):
     def iteration_cost(self, nature: Nature) -> float:
         """That of a Krylov step with it."""
         return 1 + self.apply_cost + 10 * nature.vector
+
+
+def release_blocks(pc: PETSc.PC) -> None:
+    """Let the blocks of a PC that has been reused follow its new set-up. Collective.
+
+    Block Jacobi tells them whether to keep theirs only when it is applied, and not if transposed.
+    """
+    if pc.getType() == "bjacobi":
+        zero, result = pc.getOperators()[1].createVecs()
+        pc.apply(zero, result)
+        destroy(zero, result)
 
 
 def spread(comm: Comm, old: Array, new: Array) -> float:

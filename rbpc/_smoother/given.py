@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from rbpc._petsc import PETSc, native
 from rbpc._petsc.system import System
-from rbpc._smoother.base import Smoother, Task
+from rbpc._smoother.base import Smoother, Task, release_blocks
 from rbpc._smoother.named import costs_of
 
 
@@ -15,6 +15,7 @@ class Given(Smoother):
     def __init__(self, pc: PETSc.PC | None = None) -> None:
         self._pc = pc
         self._held: PETSc.PC | None = None
+        self._reused = False
         self._hermitian: dict[str, bool] = {}
 
     @property
@@ -55,7 +56,10 @@ class Given(Smoother):
             self.discard()
             self._pc.setUp()
             self._pc.setUpOnBlocks()
+            if self._reused:
+                release_blocks(self._pc)
             self.apply_cost = costs_of(self._pc.getType()).apply
+        self._reused = self.deferred
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
         assert self._pc is not None

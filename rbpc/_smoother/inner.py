@@ -11,7 +11,7 @@ from rbpc._petsc import Array, PETSc, destroy, diagonal, has_entries, native
 from rbpc._petsc.krylov import Run
 from rbpc._petsc.options import defaults
 from rbpc._petsc.system import System
-from rbpc._smoother.base import Smoother, Task, spread
+from rbpc._smoother.base import Smoother, Task, release_blocks, spread
 
 _SET_UP = PETSc.Log.Event("RBSmootherSetUp")
 _PARKED = "rbpc.smoother"
@@ -60,9 +60,12 @@ class Inner(Smoother):
         if self._pc is None:
             self._create(system)
         self.pc.setOperators(system.A, system.P)
+        reused = native.reuses(self.pc)
         self.pc.setReusePreconditioner(not self._outdated)
         if self._outdated:
             self._set_up()
+            if reused:
+                release_blocks(self.pc)
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
         # PETSc has no transpose of a one-way sweep, and any preconditioner will do in its place.

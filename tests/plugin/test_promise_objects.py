@@ -186,3 +186,23 @@ def test_a_basis_is_copied_whole_or_refuses_clearly(duplicate):
     solution(ksp, plate(4), np.cos(np.arange(16)))
     assert (len(twin), len(basis)) == (3, 2)
     assert np.array_equal(to_dense(basis), before)
+
+
+@pytest.mark.parametrize("host", ["RBIPC", "RBKSP"])
+def test_block_jacobi_follows_a_new_matrix_in_a_transposed_solve(host):
+    """Its blocks keep their set-up once told to, and a transposed solve does not tell them anew."""
+    text = {
+        "RBIPC": "-pc_type python -pc_python_type rbpc.RBIPC -pc_rb_smoother_pc_type bjacobi",
+        "RBKSP": "-ksp_type python -ksp_python_type rbpc.RBKSP -pc_type bjacobi",
+    }
+    ksp, random = make_ksp(text[host]), np.random.default_rng(0)
+    first, second = (chain(random.uniform(1, 100, 50)) for _ in range(2))
+    b, x = to_vec(np.ones(51)), to_vec(np.zeros(51))
+    ksp.setOperators(to_mat(first))
+    for _ in range(4):
+        ksp.solve(b, x)
+    ksp.setOperators(to_mat(second))
+    ksp.solveTranspose(b, x)
+    # On a chain, the incomplete factors of the present matrix are exact.
+    assert ksp.getIterationNumber() == 1
+    assert np.allclose(second.T @ to_array(x), 1, rtol=1e-8)
