@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rbpc._engine.goal import Gap
 from rbpc._engine.recovery import judge_afresh, mend_hidden_rows, recover, retry
 from rbpc._engine.refiner import Refiner
 from rbpc._engine.solve import MARGIN, Solve
 from rbpc._guess.fit import Fit
-from rbpc._petsc import EPS, PETSc, Scalar
+from rbpc._petsc import PETSc, Scalar
 from rbpc._petsc.krylov import Reason, Run
 from rbpc._petsc.system import write
 
@@ -108,7 +107,7 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
     if learner.block.epoch != solve.epoch:  # A nested solve has changed a shared basis.
         solve.fit, solve.guessed, solve.learning = None, None, False
     guessed = solve.guessed or solve.write_guess(system.vector())
-    first = _first_gap(solve, guessed)
+    first = solve.first_gap(guessed)
     report.first_residual = first.residual
     lacked, gained = max(first.digits, 0.0), solve.gained
     learner.miss(solve.shares, surprise=lacked > solve.digits + 1)
@@ -119,8 +118,7 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
     # Within a cycle, a basis that holds the solution shows as a single step.
     new = lacked > 0 and not (solve.fit is None and solve.cycle and run.iterations <= 1)
     solve.learning = solve.learning and new and not learner.is_noise(step, gained >= 1)
-    # From a guess far worse than zero, the residual that the host has tested is mostly drift.
-    drifted = run.iterations and 100 * EPS * first.residual > rules.rtol
+    drifted = run.iterations and solve.drifts_from(first)
     margin = MARGIN if drifted and not rules.strict else solve.margin_to_learn()
     x = system.vector(solve.x.array_r) if rules.final else solve.x
     if margin or not rules.final:
@@ -148,14 +146,6 @@ def _undo_drift(solve: Solve) -> None:
     step = solve.system.vector(solve.x.array_r - start)
     solve.system.null_space.remove(step)
     write(solve.x, step.array_r + start)
-
-
-def _first_gap(solve: Solve, guessed: PETSc.Vec) -> Gap:
-    if solve.first is None:
-        r = solve.shown or solve.system.residual(guessed, solve.system.vector())
-        solve.note_first(solve.goal.gap(guessed, r), r)
-    assert solve.first is not None
-    return solve.first
 
 
 def _account(solve: Solve, run: Run) -> float:

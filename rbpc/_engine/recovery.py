@@ -39,7 +39,7 @@ def recover(solve: Solve, run: Run) -> tuple[Run, int]:
 
 
 def mend_hidden_rows(solve: Solve, run: Run) -> tuple[Run, int]:
-    """As `recover`, where a few heavy rows have let a wrong x pass the program's own test.
+    """As `recover`, where heavy rows or a wild guess let a wrong x pass the program's own test.
 
     Only that test can accept another x, so the host runs again from the mended one. Collective.
     """
@@ -47,15 +47,14 @@ def mend_hidden_rows(solve: Solve, run: Run) -> tuple[Run, int]:
         return run, 0
     refiner = Refiner(solve, solve.x)
     if refiner.gap.wanted()[1] <= max(refiner.gap.plain, 0):
-        return run, 0
+        return _run_again(solve, run) if _had_wild_guess(solve, run) else (run, 0)
     refiner.finish(0.0, spare=0)
     if refiner.gap.wanted()[1] > 0 and solve.fit is not None:  # The guess may be to blame.
         return _run_plain(solve), run.iterations + refiner.iterations
     if not refiner.iterations:
         return run, 0
-    solve.nonzero = True
-    solve.restart(plain=False)
-    return solve.host.run(solve), run.iterations + refiner.iterations
+    again, lost = _run_again(solve, run)
+    return again, lost + refiner.iterations
 
 
 def judge_afresh(solve: Solve, run: Run) -> tuple[Run, int]:
@@ -71,9 +70,7 @@ def judge_afresh(solve: Solve, run: Run) -> tuple[Run, int]:
         solve.shown = guess.r
         if solve.goal.trivial or max(guess.gap.wanted()) <= 0:
             return run, 0
-    solve.nonzero = True
-    solve.restart(plain=False)
-    return solve.host.run(solve), run.iterations
+    return _run_again(solve, run)
 
 
 def retry(solve: Solve) -> Run | None:
@@ -83,6 +80,22 @@ def retry(solve: Solve) -> Run | None:
     solve.led = solve.first = None
     solve.restart(plain=True)
     return solve.host.run(solve)
+
+
+def _had_wild_guess(solve: Solve, run: Run) -> bool:
+    """Whether the host has iterated from a guess of ours that was far worse than zero."""
+    if not run.iterations or solve.fit is None or solve.learner.block.epoch != solve.epoch:
+        return False
+    solve.guessed = solve.guessed or solve.write_guess(solve.system.vector())
+    first = solve.first_gap(solve.guessed)
+    return first.residual > 10 and solve.drifts_from(first)
+
+
+def _run_again(solve: Solve, run: Run) -> tuple[Run, int]:
+    """A run of the host from x as it is, and the iterations of the one that it replaces."""
+    solve.nonzero = True
+    solve.restart(plain=False)
+    return solve.host.run(solve), run.iterations
 
 
 def _solve_ahead(solve: Solve, run: Run) -> int:

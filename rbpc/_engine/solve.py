@@ -11,7 +11,7 @@ from rbpc._engine.host import Host
 from rbpc._engine.learner import Learner
 from rbpc._engine.refiner import Refiner
 from rbpc._guess.fit import Fit
-from rbpc._petsc import Array, PETSc, square
+from rbpc._petsc import EPS, Array, PETSc, square
 from rbpc._petsc.krylov import digits_between
 from rbpc._petsc.options import Options
 from rbpc._petsc.system import System, write
@@ -213,6 +213,18 @@ class Solve:
         if self.fit is not None:
             before = 1.0 if self.start is None else self.learner.comm.agree(self.fit.before)
             self.gained = digits_between(before, gap.residual)
+
+    def first_gap(self, guessed: PETSc.Vec) -> Gap:
+        """What the guess lacked, which is measured now if it has not been."""
+        if self.first is None:
+            r = self.shown or self.system.residual(guessed, self.system.vector())
+            self.note_first(self.goal.gap(guessed, r), r)
+        assert self.first is not None
+        return self.first
+
+    def drifts_from(self, first: Gap) -> bool:
+        """Whether a guess was so bad that the residual which the host tests is mostly rounding."""
+        return 100 * EPS * first.residual > self.rules.rtol
 
     def margin_to_learn(self) -> float:
         """The digits to go beyond the tolerance, given the residual of the guess."""

@@ -35,7 +35,7 @@ class Yardstick:
             self.r, self.z = A.createVecs()
             A.destroy()
 
-    def __call__(self, r):
+    def __call__(self, r, kind=None):
         if self.ksp is None:
             return norm(r)
         self.r.array[:] = r[slice(*self.r.getOwnershipRange())]
@@ -43,7 +43,7 @@ class Yardstick:
             self.r, self.z
         )
         z = self.system.without_null(to_array(self.z))
-        return norm(z) if self.kind == "preconditioned" else abs(np.vdot(r, z)) ** 0.5
+        return norm(z) if (kind or self.kind) == "preconditioned" else abs(np.vdot(r, z)) ** 0.5
 
     def destroy(self):
         if self.ksp is not None:
@@ -154,14 +154,19 @@ class Solve:
         spared = self.program.host == "RBKSP" and ours.iterations == 0 and self.own_limit is None
         if spared and self._meets_true_residual(ours.x):
             return
-        reached = self.measure(self.system.residual(ours.x))
-        if reached > DRIFT * self.limit:
+        reached, limit = self.measure(self.system.residual(ours.x)), self.limit
+        from_load = self.reference is self.system.b and self.own_limit is None
+        if self.program.method == "minres" and self.program.guess != "zero" and from_load:
+            # Given a guess, it holds its natural norm against the load's preconditioned one.
+            relative = self.program.rtol * self.measure(self.reference, "preconditioned")
+            limit = max(relative, self.program.atol)
+        if reached > DRIFT * limit:
             theirs = (
                 self.measure(self.system.residual(stock.x)) if self._claims_success(stock) else 0
             )
             floor = self.measure(self._rounding(ours.x))
             if reached > max(DRIFT * theirs, floor):
-                yield f"the program's norm is {reached:.2e}, above {self.limit:.2e}"
+                yield f"the program's norm is {reached:.2e}, above {limit:.2e}"
 
     def _rounding(self, x):
         return ROUNDING * self.system.rounding(np.maximum(abs(x), abs(self.start)))

@@ -136,6 +136,21 @@ CASES = {
             "guess": "last",
         },
     ),
+    "a guess is far worse than zero under an own test": (
+        {
+            "grid": (20, 19),
+            "kinds": ("definite", "singular"),
+            "rows": ("moving penalty",) * 2,
+            "units": 1e8,
+            "changes": (
+                *("nudge", "load size", "mu", "smooth load", "mu", "new load", "mu", "turn"),
+                *("nothing", "load size", "new load", "mu"),
+            ),
+            "seed": 64,
+        },
+        TRUE_NORM
+        | {"method": "gcr", "rtol": 1e-10, "atol": 1e-7, "test": "stricter", "guess": "last"},
+    ),
     "the first residual is far above the load": (
         {
             "grid": (20, 19),
