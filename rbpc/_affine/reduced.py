@@ -19,6 +19,8 @@ from rbpc._petsc.comm import Comm
 _MAX_COLUMNS = 128
 # They may take twice as many if those fit in this much on each rank.
 _SPARE_BYTES = 2**28
+# The full checks, for each basis vector, after which new row weights are taken at the latest.
+_MOST_PATIENCE = 2
 
 # For each system, the last model made of it, so that a Solver inherits the greedy's work.
 _latest: WeakKeyDictionary[AffineSystem, "ReducedModel"] = WeakKeyDictionary()
@@ -43,7 +45,7 @@ class ReducedModel:
         self._scrambler = self._signs * generator.uniform(0.75, 1.75, block.sizes[0])
         self._state = (-1, -1, -1)
         self._weighted: WeightedColumns | None = None
-        self._doubts = 0
+        self._doubts, self._patience = 0, 0.25
 
     @staticmethod
     def of(system: AffineSystem, basis: Basis) -> tuple[Basis, "ReducedModel"]:
@@ -102,8 +104,10 @@ class ReducedModel:
         if old and old.covers(point):
             self._doubts += point.doubted or old.differs_from(accuracy)
             # New weights cost a pass over the basis, which a few full checks must have paid for.
-            if self._doubts <= len(self.block) // 4:
+            if self._doubts <= self._patience * len(self.block):
                 return
+            # Where no weights suit the whole family, ever fewer are tried.
+            self._patience = min(2 * self._patience, _MOST_PATIENCE)
         weighting = Weighting.of(self._system, point, x * self._scrambler, accuracy, old)
         self._weighted = WeightedColumns(weighting, self._signs)
         self._doubts, self._state = 0, (*self._state[:2], -1)

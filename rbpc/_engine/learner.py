@@ -49,7 +49,7 @@ class Learner:
         self.basis, self.block = basis._laid_out(comm, P.getSizes()[0])
         self.nature, self.budget = Nature(P), Budget()
         self.rolling = self.lasting = False
-        self.compressions = self._passed_over = 0
+        self.compressions = self._passed_over = self._pause = 0
         self._given = len(self.block)
         self._history, self._galerkin = History(self.block), Galerkin(self.block)
         self._sampled = SampledGuess(self.block, self.nature.stored / self.nature.rows)
@@ -88,6 +88,7 @@ class Learner:
         """Note that the guess with these coefficients was a solution."""
         self.rolling = True
         self._missing *= _FADING
+        self._pause *= self._missing > 1 - _MISSING
         self.budget.settle(0.0, share=1.0)
         self._history.remember(coefficients)
 
@@ -114,8 +115,10 @@ class Learner:
             if not 0 < norm < math.inf:
                 return False
             size, drifts = self._size_to_keep(fit, max_size)
-            serves = not drifts and self._missing < _MISSING and self._passed_over < len(block)
-            saturated = _SHORT_MEMORY <= size < len(block) and serves
+            wait = max(self._pause, len(block) * (self._missing < _MISSING))
+            saturated = (
+                _SHORT_MEMORY <= size < len(block) and not drifts and self._passed_over < wait
+            )
             self._passed_over = (self._passed_over + 1) * saturated
             if saturated:
                 self._history.remember(a)
@@ -162,4 +165,6 @@ class Learner:
         self._sampled.forget(0.5)
         self._sketched.clear()
         self.compressions += 1
+        # A lasting basis must now be projected again. Until that helps, wait ever longer.
+        self._pause = min(2 * self._pause + size // 8, 2 * size) * (self.lasting and not drifts)
         return step - self.block.combine(a), a

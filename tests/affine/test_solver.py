@@ -258,6 +258,16 @@ def test_a_full_basis_makes_room_for_where_the_sweep_is_now():
 
 
 @parallel
+def test_a_basis_that_cannot_hold_the_family_is_seldom_projected_again():
+    system = rbpc.gallery.thermal_block(6, (2, 2, 2))
+    solver = rbpc.Solver(system, max_size=40)
+    for mu in 10 ** (-uniform(160, 8)):
+        check(system, mu, solver.solve(mu))
+    # Each compression makes room for four vectors, so thirty would follow each other.
+    assert 0 < solver._misses._driver._learner.compressions <= 6
+
+
+@parallel
 def test_a_basis_of_the_wrong_length(basis):
     with pytest.raises(ValueError, match="length 1331 but the matrix has 40 rows"):
         rbpc.Solver(chains(), basis)
