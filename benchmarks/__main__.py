@@ -29,6 +29,7 @@ def main(argv: list[str] | None = None) -> None:
     pictures = plots.draw(stored, args.output)
     if args.docs:
         markdown.rewrite(ROOT / "docs" / "benchmarks.md", blocks)
+        markdown.rewrite(ROOT / "README.md", report.headline(stored))
         for picture in pictures:
             shutil.copy(picture, ROOT / "docs" / "images" / f"benchmark-{picture.name}")
     failed = [n for n in names if not all(race.finished for race in stored.get(n, {}).values())]
@@ -66,7 +67,7 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     add("--tiny", action="store_true", help="a few small solves, to see that everything runs")
     add("--output", type=Path, help="the folder of results: results/benchmark, or results/tiny")
     add("--report", action="store_true", help="measure only the sections named, if any")
-    add("--docs", action="store_true", help="like --report, and rewrite docs/benchmarks.md")
+    add("--docs", action="store_true", help="like --report, and rewrite the docs' tables")
     args = parser.parse_args(argv)
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from statistics import geometric_mean
 
 from benchmarks.results import Race, Results, Run
@@ -60,6 +61,16 @@ def tables(results: Results) -> dict[str, str]:
         "loops": _table(races("loops"), _FULL),
     }
     return {name: block for name, block in blocks.items() if block}
+
+
+def headline(results: Results) -> dict[str, str]:
+    """The README's block: the two options, from gains to losses. Empty if a section is missing."""
+    sections = [results.get(name, {}) for name in ("sequences", "paper", "public")]
+    if not all(sections):
+        return {}
+    races = [replace(race, ours=race.ours[:1]) for each in sections for race in each.values()]
+    races.sort(key=lambda race: -race.gain(race.ours[0]))
+    return {"headline": _table(races, [_PROBLEM, _UNKNOWNS, _SOLVES, _PEER, _TOTALS[-1]])}
 
 
 def _table(races: Iterable[Race], columns: Sequence[Column]) -> str:

@@ -65,6 +65,16 @@ def test_a_wrong_answer_gets_no_time():
     assert "**failed**" in text and "×" not in text
 
 
+def test_the_headline_keeps_the_losses():
+    def section(seconds):
+        return {"only": scripted_race(5, {"ours": (0, seconds), "other": (0, 9)}, {"peer": (0, 2)})}
+
+    stored = {"sequences": section(1), "public": section(4)}
+    assert report.headline(stored) == {}
+    rows = report.headline(stored | {"paper": section(0.5)})["headline"].splitlines()[2:]
+    assert [row.split("|")[-2].strip() for row in rows] == ["4×", "2×", "0.5×"]
+
+
 def test_the_grid_solves_poissons_equation():
     grid = Grid((12, 12, 12))
     exact = np.sin(np.pi * grid.points).prod(axis=0)

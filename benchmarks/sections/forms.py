@@ -15,7 +15,7 @@ def case(number: int, tiny: bool) -> Race:
     sweep = AffineSweep(problem, uniform(problem, solves))
     ours = {"`ParametricSolver`": partial(Parametric, sweep)}
     peers = {"Firedrake, GAMG": partial(Variational, sweep, CG | GAMG)}
-    return race(f"Case {number}", solves, sweep.advance, ours, peers, Rules(patience=4))
+    return race(f"Paper's case {number}", solves, sweep.advance, ours, peers, Rules(patience=4))
 
 
 RACES = {"case1": partial(case, 1), "case2": partial(case, 2)}

@@ -21,7 +21,7 @@ def case(number: int, tiny: bool) -> Race:
         "`Solver`": partial(Affine, sweep),
     }
     peers, rules = krylovs(sweep, CG, _PEERS), Rules(screening=3)
-    return race(f"Case {number}", solves, sweep.advance, ours, peers, rules)
+    return race(f"Paper's case {number}", solves, sweep.advance, ours, peers, rules)
 
 
 RACES = {"case1": partial(case, 1), "case2": partial(case, 2)}
