@@ -46,6 +46,7 @@ def conclude(solve: Solve, run: Run) -> Report:
         if run.reason < 0 or _gave_up(solve, run):
             run, lost = recover(solve, run)
             report = Report(run.reason, run.iterations, report.extra_iterations + lost)
+        solve.learner.nature.failures *= run.reason < 0
         if run.reason < 0:
             solve.learner.rolling = False
             report.verdict = "failed, not learned"
@@ -100,10 +101,11 @@ def _finish_and_learn(solve: Solve, run: Run, report: Report) -> None:
             return
         solve.shown = r
         solve.note_first(gap, r)
-    elif solve.goal.trivial:
-        return
-    elif system.null_space and (solve.fit or solve.cycle) and not rules.final:
-        _undo_drift(solve)
+    else:
+        if system.null_space and (solve.fit or solve.cycle) and not rules.final:
+            _undo_drift(solve)
+        if solve.goal.trivial:
+            return
     if learner.block.epoch != solve.epoch:  # A nested solve has changed a shared basis.
         solve.fit, solve.guessed, solve.learning = None, None, False
     guessed = solve.guessed or solve.write_guess(system.vector())

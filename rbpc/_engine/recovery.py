@@ -4,7 +4,7 @@ import math
 
 from rbpc._engine.refiner import Refiner
 from rbpc._engine.solve import Solve
-from rbpc._petsc.krylov import Run
+from rbpc._petsc.krylov import Reason, Run
 from rbpc._petsc.system import NOT_SYMMETRIC
 
 
@@ -24,7 +24,8 @@ def recover(solve: Solve, run: Run) -> tuple[Run, int]:
     if not solve.host.reruns or solve.options.cycle in ("post", "symmetric"):
         return run, 0
     lost = 0
-    if ladder is not None and not learner.nature.hopeless:
+    # Where no rung has helped, they are tried again after 1, 2, 4, … failures.
+    if ladder is not None and learner.nature.failures.bit_count() <= 1:
         lost += _solve_ahead(solve, run)
         if lost:
             lost, run, altered = lost + run.iterations, solve.host.run(solve), True
@@ -32,7 +33,7 @@ def recover(solve: Solve, run: Run) -> tuple[Run, int]:
         lost, run = lost + run.iterations, _run_plain(solve)
         if run.reason < 0:
             smoother.failed(run)
-    learner.nature.hopeless = run.reason < 0
+    learner.nature.failures += run.reason < 0 and run.reason != Reason.DIVERGED_NANORINF
     if ladder is not None and run.reason < 0:
         ladder.forgive()
     return run, lost

@@ -25,7 +25,7 @@ class Nature:
     Attributes:
         hermitian: Whether all that were tested are so.
         definite: Whether CG has yet to find one that is not.
-        hopeless: Whether the last failure was one that no smoother could mend.
+        failures: Those in a row that no smoother could mend. A NaN is not counted.
         lag: The digits by which the true residual falls less than that of Eisenstat's form.
         solves: Those so far, with or without iterations.
         product: The bytes that a product reads.
@@ -36,7 +36,7 @@ class Nature:
 
     def __init__(self, P: PETSc.Mat) -> None:
         self.hermitian = self.definite = True
-        self.hopeless, self.lag = False, 0.3
+        self.failures, self.lag = 0, 0.3
         self.rows = max(P.getSize()[0], 1)
         stored = P.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] if has_entries(P) else 0
         self.stored = stored or 27 * self.rows

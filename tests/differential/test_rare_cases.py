@@ -151,6 +151,26 @@ CASES = {
         TRUE_NORM
         | {"method": "gcr", "rtol": 1e-10, "atol": 1e-7, "test": "stricter", "guess": "last"},
     ),
+    "a cycle meets a singular system with no load": (
+        {
+            "grid": (40, 1),
+            "kinds": ("definite", "singular"),
+            "changes": ("mu", "one load", "turn", "no load"),
+        },
+        TRUE_NORM
+        | {"host": "RBIPC", "smoother": "none", "test": "first residual", "guess": "last"},
+    ),
+    "a hard matrix follows a failure for which the load was to blame": (
+        {
+            "grid": (18, 17),
+            "kinds": ("indefinite",) * 2,
+            "rows": ("scaled",) * 2,
+            "transposed": "always",
+            "changes": ("mu", "new load", "smooth load", "no load", "smooth load"),
+            "seed": 87,
+        },
+        {"rtol": 1e-5, "test": "three steps"},
+    ),
     "the first residual is far above the load": (
         {
             "grid": (20, 19),

@@ -70,6 +70,26 @@ def test_the_first_solve_climbs_where_sor_cannot_solve_it():
 
 
 @parallel
+@pytest.mark.parametrize(("fault", "count"), [("NaN", 1), ("NaN", 3), ("no solution", 1)])
+def test_bad_systems_do_not_spoil_the_later_ones(fault, count):
+    matrices, loads = resonances(10), noise(10, 1600)
+    ksp = make_ksp(f"{GMRES} {RBPC} -ksp_max_it 150")
+    work(ksp, matrices[:6], loads[:6])
+    bad = matrices[0].tolil()
+    if fault == "NaN":
+        bad[1, 2] = np.nan
+    else:
+        bad[:2], bad[:, :2] = 0, 0
+        bad[:2, :2] = 1
+    for _ in range(count):
+        ksp.setOperators(to_mat(bad))
+        ksp.solve(to_vec(loads[0]), to_vec(0 * loads[0]))
+        assert ksp.reason < 0
+    work(ksp, matrices[6:], loads[6:])
+    assert rung(ksp) in EXACT
+
+
+@parallel
 def test_a_zero_on_the_diagonal():
     constraint = sp.eye(10, 100) + sp.eye(10, 100, k=50)
     blocks = ([[membrane(10, 1 + mu), constraint.T], [constraint, None]] for (mu,) in uniform(5))
