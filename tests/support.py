@@ -169,6 +169,8 @@ def counting(event):
     """Yields a list that, after the block, holds how often PETSc logged the event."""
     PETSc.Log.begin()
     count, logged = [], PETSc.Log.Event(event)
-    before = logged.getPerfInfo()["count"]
-    yield count
-    count.append(logged.getPerfInfo()["count"] - before)
+    # In a stage of its own: an error in an earlier test leaves its event open, and uncounted.
+    with PETSc.Log.Stage("counted"):
+        before = logged.getPerfInfo()["count"]
+        yield count
+        count.append(logged.getPerfInfo()["count"] - before)

@@ -6,6 +6,7 @@ import pytest
 from differential.programs import Program
 from differential.promise import compare
 from differential.sequences import Sequence
+from petsc4py import PETSc
 
 SEQUENCE = Sequence((6, 6), ("definite",) * 2, ("plain",) * 2, 1.0, "never", ("mu",) * 6, seed=0)
 PROGRAM = Program(
@@ -193,5 +194,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_promise_holds(case):
     sequence, program = CASES[case]
+    if program.get("test") == "three steps" and PETSc.Sys.getVersion() < (3, 20):
+        pytest.skip("this PETSc has no -ksp_min_it")
     solves = compare(replace(SEQUENCE, **sequence), replace(PROGRAM, **program))
     assert [breach for breaches in solves for breach in breaches] == []
