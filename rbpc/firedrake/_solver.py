@@ -11,14 +11,14 @@ from rbpc._affine.greedy import from_samples, greedy
 from rbpc._affine.sampling import sample
 from rbpc._affine.solver import Result
 from rbpc._basis.basis import Basis
-from rbpc.firedrake._adjoint import ConstantsOnTape, SolveBlock
+from rbpc.firedrake._adjoint.block import ConstantsOnTape, SolveBlock
+from rbpc.firedrake._assembly.equations import Equations
 from rbpc.firedrake._checkpoint import laid_out
-from rbpc.firedrake._equations import Equations
-from rbpc.firedrake._nullspaces import NullSpaces
-from rbpc.firedrake._parameters import values_of
-from rbpc.firedrake._problem import Problem
-from rbpc.firedrake._routes import Routes
-from rbpc.firedrake._settings import PREFIX, Settings
+from rbpc.firedrake._inputs.nullspaces import NullSpaces
+from rbpc.firedrake._inputs.parameters import values_of
+from rbpc.firedrake._inputs.problem import Problem
+from rbpc.firedrake._solving.routes import Routes
+from rbpc.firedrake._solving.settings import PREFIX, Settings
 
 
 class ParametricSolver:

@@ -7,7 +7,8 @@ from firedrake import Constant, DirichletBC, avg, conditional, dS, ds, dx, exp, 
 from firedrake_layer.reference import RTOL, Case, Square, norm, values
 
 import rbpc
-from rbpc.firedrake import NotAffineError, _split, affine_system
+from rbpc.firedrake import NotAffineError, affine_system
+from rbpc.firedrake._symbolic import split
 
 pytestmark = pytest.mark.filterwarnings("error:rbpc", "ignore:.*a shape derivative")
 parallel = pytest.mark.parallel([1, 2])
@@ -241,9 +242,9 @@ def test_too_many_terms_are_refused(square):
 
 @parallel
 def test_a_wrong_split_is_caught_even_where_a_parameter_is_zero(square, monkeypatch):
-    right = _split.Selector.sum
+    right = split.Selector.sum
     monkeypatch.setattr(
-        _split.Selector, "sum", lambda self, terms: right(self, dict([min(terms.items())]))
+        split.Selector, "sum", lambda self, terms: right(self, dict([min(terms.items())]))
     )
     case = square.plain()
     square.mu.assign(0)

@@ -7,9 +7,9 @@ import numpy as np
 
 from rbpc._petsc import EPS, Array, PETSc, destroy
 from rbpc._petsc.system import System
-from rbpc.firedrake._dirichlet import Dirichlet
-from rbpc.firedrake._problem import product
-from rbpc.firedrake._summed import Summed
+from rbpc.firedrake._assembly.dirichlet import Dirichlet
+from rbpc.firedrake._inputs.problem import product
+from rbpc.firedrake._solving.summed import Summed
 
 # Units that are closer than this are not why a solve has failed.
 _UNLIKE = 1e3

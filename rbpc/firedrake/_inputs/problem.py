@@ -18,7 +18,7 @@ from ufl.domain import extract_domains
 
 from rbpc._petsc import Array, PETSc, destroy, require_doubles
 from rbpc._petsc.comm import Comm
-from rbpc.firedrake._parameters import checked, is_field, name_of, number, values_of
+from rbpc.firedrake._inputs.parameters import checked, is_field, name_of, number, values_of
 
 
 class Problem:

@@ -10,9 +10,9 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from rbpc._petsc import Array
-from rbpc.firedrake._dirichlet import Dirichlet
-from rbpc.firedrake._parameters import is_uniform, number
-from rbpc.firedrake._problem import boundary_value, entries, fill, inputs_of, with_value
+from rbpc.firedrake._assembly.dirichlet import Dirichlet
+from rbpc.firedrake._inputs.parameters import is_uniform, number
+from rbpc.firedrake._inputs.problem import boundary_value, entries, fill, inputs_of, with_value
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ufl.corealg.dag_traverser import DAGTraverser
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from rbpc.firedrake._parameters import is_uniform, name_of
+from rbpc.firedrake._inputs.parameters import is_uniform, name_of
 
 Monomial: TypeAlias = tuple[tuple[int, int], ...]
 """A coefficient c_k, as sorted pairs: the number of a factor, and its power.

@@ -10,11 +10,11 @@ from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from pyadjoint import Block, stop_annotating
 
 from rbpc._petsc import Array
-from rbpc.firedrake._parameters import contents, holding, mesh_of
-from rbpc.firedrake._problem import entries, fill, imposing, value_state
-from rbpc.firedrake._residual import Residual
-from rbpc.firedrake._routes import Routes
-from rbpc.firedrake._sensitivity import Sensitivity
+from rbpc.firedrake._adjoint.residual import Residual
+from rbpc.firedrake._adjoint.sensitivity import Sensitivity
+from rbpc.firedrake._inputs.parameters import contents, holding, mesh_of
+from rbpc.firedrake._inputs.problem import entries, fill, imposing, value_state
+from rbpc.firedrake._solving.routes import Routes
 
 Dependencies = Sequence[tuple[int, Any]]
 

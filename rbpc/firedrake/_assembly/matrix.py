@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from rbpc._petsc import Array, PETSc, destroy
-from rbpc.firedrake._coefficients import Coefficients
-from rbpc.firedrake._dirichlet import Dirichlet, Term
-from rbpc.firedrake._expansion import ONE, Expansion, Monomial
-from rbpc.firedrake._part import Part
-from rbpc.firedrake._problem import product
-from rbpc.firedrake._split import Selector, SplitForm
+from rbpc.firedrake._assembly.dirichlet import Dirichlet, Term
+from rbpc.firedrake._assembly.part import Part
+from rbpc.firedrake._inputs.problem import product
+from rbpc.firedrake._symbolic.coefficients import Coefficients
+from rbpc.firedrake._symbolic.expansion import ONE, Expansion, Monomial
+from rbpc.firedrake._symbolic.split import Selector, SplitForm
 
 _ZERO = "a assembles to zero; check its coefficients and subdomain ids"
 

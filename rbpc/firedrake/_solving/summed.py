@@ -13,11 +13,11 @@ from rbpc._engine.driver import Driver
 from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.options import Options, defaults
 from rbpc._petsc.system import System
-from rbpc.firedrake._dirichlet import Dirichlet, Term
-from rbpc.firedrake._matrix import MatrixPart
-from rbpc.firedrake._nullspaces import NullSpaces
-from rbpc.firedrake._parameters import values_of
-from rbpc.firedrake._settings import PREFIX, Settings
+from rbpc.firedrake._assembly.dirichlet import Dirichlet, Term
+from rbpc.firedrake._assembly.matrix import MatrixPart
+from rbpc.firedrake._inputs.nullspaces import NullSpaces
+from rbpc.firedrake._inputs.parameters import values_of
+from rbpc.firedrake._solving.settings import PREFIX, Settings
 
 
 class Sum:

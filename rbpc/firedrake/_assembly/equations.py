@@ -8,15 +8,15 @@ import firedrake as fd
 import numpy as np
 
 from rbpc._petsc import EPS, Array
-from rbpc.firedrake._coefficients import Coefficients
-from rbpc.firedrake._dirichlet import Dirichlet
-from rbpc.firedrake._expansion import NotAffineError
-from rbpc.firedrake._loads import BoundaryPart, LoadPart
-from rbpc.firedrake._matrix import MatrixPart
-from rbpc.firedrake._parameters import mesh_of
-from rbpc.firedrake._part import Part
-from rbpc.firedrake._problem import Problem
-from rbpc.firedrake._watch import Motion, Watch
+from rbpc.firedrake._assembly.dirichlet import Dirichlet
+from rbpc.firedrake._assembly.loads import BoundaryPart, LoadPart
+from rbpc.firedrake._assembly.matrix import MatrixPart
+from rbpc.firedrake._assembly.part import Part
+from rbpc.firedrake._assembly.watch import Motion, Watch
+from rbpc.firedrake._inputs.parameters import mesh_of
+from rbpc.firedrake._inputs.problem import Problem
+from rbpc.firedrake._symbolic.coefficients import Coefficients
+from rbpc.firedrake._symbolic.expansion import NotAffineError
 
 P = TypeVar("P", bound=Part)
 

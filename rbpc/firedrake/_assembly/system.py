@@ -12,10 +12,10 @@ from pyadjoint import stop_annotating
 from rbpc._affine.solver import Result
 from rbpc._affine.system import AffineSystem
 from rbpc._petsc import Array
-from rbpc.firedrake._equations import Equations
-from rbpc.firedrake._expansion import ONE, NotAffineError, times
-from rbpc.firedrake._part import merged
-from rbpc.firedrake._problem import Problem
+from rbpc.firedrake._assembly.equations import Equations
+from rbpc.firedrake._assembly.part import merged
+from rbpc.firedrake._inputs.problem import Problem
+from rbpc.firedrake._symbolic.expansion import ONE, NotAffineError, times
 
 
 def affine_system(a: Any, L: Any, parameters: Iterable[Any], bcs: Any = None) -> AffineSystem:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from rbpc._petsc import Array
-from rbpc.firedrake._equations import Equations, Parts
-from rbpc.firedrake._expansion import Monomial
-from rbpc.firedrake._parameters import is_uniform
-from rbpc.firedrake._problem import entries
-from rbpc.firedrake._residual import Residual
+from rbpc.firedrake._adjoint.residual import Residual
+from rbpc.firedrake._assembly.equations import Equations, Parts
+from rbpc.firedrake._inputs.parameters import is_uniform
+from rbpc.firedrake._inputs.problem import entries
+from rbpc.firedrake._symbolic.expansion import Monomial
 
 
 class Sensitivity:

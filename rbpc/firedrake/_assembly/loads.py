@@ -9,13 +9,13 @@ import numpy as np
 import ufl
 
 from rbpc._petsc import Array, PETSc, destroy
-from rbpc.firedrake._coefficients import Coefficients
-from rbpc.firedrake._dirichlet import Dirichlet
-from rbpc.firedrake._expansion import ONE, Expansion, Monomial, mark_of
-from rbpc.firedrake._parameters import number
-from rbpc.firedrake._part import Part, merged
-from rbpc.firedrake._problem import boundary_value, entries, product, with_value
-from rbpc.firedrake._split import Selector, SplitForm, lowered
+from rbpc.firedrake._assembly.dirichlet import Dirichlet
+from rbpc.firedrake._assembly.part import Part, merged
+from rbpc.firedrake._inputs.parameters import number
+from rbpc.firedrake._inputs.problem import boundary_value, entries, product, with_value
+from rbpc.firedrake._symbolic.coefficients import Coefficients
+from rbpc.firedrake._symbolic.expansion import ONE, Expansion, Monomial, mark_of
+from rbpc.firedrake._symbolic.split import Selector, SplitForm, lowered
 
 
 class LoadPart(Part):

@@ -17,7 +17,7 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from rbpc._petsc import Array
-from rbpc.firedrake._expansion import Expansion, Monomial, NotAffineError, Terms, mark_of
+from rbpc.firedrake._symbolic.expansion import Expansion, Monomial, NotAffineError, Terms, mark_of
 
 
 class Selector:

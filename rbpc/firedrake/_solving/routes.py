@@ -12,13 +12,13 @@ from rbpc._affine.solver import Result, Solver
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
 from rbpc._petsc import Array, PETSc, destroy
-from rbpc.firedrake._balanced import Balanced, units_for
-from rbpc.firedrake._equations import Equations, Parts
-from rbpc.firedrake._nullspaces import NullSpaces
-from rbpc.firedrake._settings import PREFIX, Settings
-from rbpc.firedrake._smoother import HostedSmoother
-from rbpc.firedrake._summed import Sum, Summed
-from rbpc.firedrake._system import BoundaryRows, system_of
+from rbpc.firedrake._assembly.equations import Equations, Parts
+from rbpc.firedrake._assembly.system import BoundaryRows, system_of
+from rbpc.firedrake._inputs.nullspaces import NullSpaces
+from rbpc.firedrake._solving.balanced import Balanced, units_for
+from rbpc.firedrake._solving.settings import PREFIX, Settings
+from rbpc.firedrake._solving.smoother import HostedSmoother
+from rbpc.firedrake._solving.summed import Sum, Summed
 
 
 class Routes:

@@ -12,8 +12,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
 from rbpc._petsc import Array
-from rbpc.firedrake._expansion import Monomial
-from rbpc.firedrake._parameters import is_uniform, unflatten, values_of
+from rbpc.firedrake._inputs.parameters import is_uniform, unflatten, values_of
+from rbpc.firedrake._symbolic.expansion import Monomial
 
 
 class Coefficients:

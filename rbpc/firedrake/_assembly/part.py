@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from rbpc._petsc import Array
-from rbpc.firedrake._coefficients import Coefficients
-from rbpc.firedrake._dirichlet import Dirichlet
-from rbpc.firedrake._expansion import Expansion, Monomial, NotAffineError
-from rbpc.firedrake._parameters import assigned, is_uniform, values_of
-from rbpc.firedrake._problem import Problem, inputs_of
-from rbpc.firedrake._split import Selector
+from rbpc.firedrake._assembly.dirichlet import Dirichlet
+from rbpc.firedrake._inputs.parameters import assigned, is_uniform, values_of
+from rbpc.firedrake._inputs.problem import Problem, inputs_of
+from rbpc.firedrake._symbolic.coefficients import Coefficients
+from rbpc.firedrake._symbolic.expansion import Expansion, Monomial, NotAffineError
+from rbpc.firedrake._symbolic.split import Selector
 
 # Rounding stays far below this, and another quadrature rule is far above it.
 _AGREEMENT = 1e-11

@@ -8,7 +8,7 @@ import numpy as np
 
 from rbpc._petsc import Array, PETSc, destroy, diagonal
 from rbpc._petsc.comm import Comm
-from rbpc.firedrake._problem import Problem, entries, product
+from rbpc.firedrake._inputs.problem import Problem, entries, product
 
 
 class Dirichlet:

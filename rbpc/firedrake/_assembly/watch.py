@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rbpc.firedrake._parameters import is_uniform
-from rbpc.firedrake._problem import Problem, boundary_value
+from rbpc.firedrake._inputs.parameters import is_uniform
+from rbpc.firedrake._inputs.problem import Problem, boundary_value
 
 
 class Watch:

@@ -1,0 +1,1 @@
+"""Solves on the tape of pyadjoint, and their derivatives."""

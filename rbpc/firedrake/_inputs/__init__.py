@@ -1,0 +1,1 @@
+"""What the user gives: forms, boundary conditions, parameters and null spaces."""

@@ -1,0 +1,1 @@
+"""The split of UFL forms into affine terms. Nothing here assembles."""
