@@ -10,11 +10,13 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     ["__main__"],
     ["firedrake", "_replay", "gallery"],
-    ["_plugin", "_affine"],
+    ["_snes", "_outputs"],
+    ["_plugin", "_affine", "_nonlinear"],
     ["_engine"],
-    ["_guess", "_smoother"],
+    ["_guess", "_smoother", "_files"],
     ["_basis"],
     ["_petsc"],
+    ["_policy", "_stats"],
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 MODULES = {

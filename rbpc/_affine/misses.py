@@ -72,7 +72,7 @@ class Misses:
                 prefix,
                 method=method,
                 pc=system._smoother,
-                lasting=True,
+                persistent=True,
             )
         self._refinement = Refinement(system._comm, self._driver, rtol, limit)
 

@@ -43,7 +43,7 @@ class Driver:
         options: With ``learn`` decided.
         prefix: The smoother's options are read now, under this and ``pc_rb_smoother_``.
         pc: A smoother in place of that, whose operators the caller keeps up to date.
-        lasting: Keep the basis orthonormal, and its vectors unchanged until it is full.
+        persistent: Keep the basis orthonormal, and its vectors unchanged until it is full.
     """
 
     def __init__(
@@ -55,10 +55,10 @@ class Driver:
         *,
         method: str = "rbcg",
         pc: PETSc.PC | None = None,
-        lasting: bool = False,
+        persistent: bool = False,
     ) -> None:
         self._comm, self._basis, self.options = comm, basis, options
-        self._method, self._lasting = method, lasting
+        self._method, self._persistent = method, persistent
         prefix += SMOOTHER_PREFIX
         stationary = method == "rbi" or bool(options.adaptive_gamma)
         forward = options.cycle == "post" or (options.cycle == "auto" and stationary)
@@ -127,7 +127,7 @@ class Driver:
     def _engine(self, A: PETSc.Mat) -> Engine:
         if self._learner is None:
             self._learner = Learner(self._comm, self._basis, A)
-            self._learner.lasting = self._lasting
+            self._learner.persistent = self._persistent
         if self._comm.any(self._version != version_of(A)):
             self._version = version_of(A)
             self.smoother.outdate()
@@ -152,7 +152,7 @@ class _OwnHost(Host):
             return Run(Reason.CONVERGED_ATOL)
         solve.prepare()
         # In complex numbers, PETSc's flexible CG crawls unless the cycle is Hermitian.
-        if method == "fcg" and (COMPLEX or not solve.learner.nature.hermitian):
+        if method == "fcg" and (COMPLEX or not solve.learner.traits.hermitian):
             method = "gmres"
 
         def apply(r: PETSc.Vec, z: PETSc.Vec) -> None:

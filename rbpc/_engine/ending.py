@@ -46,7 +46,7 @@ def conclude(solve: Solve, run: Run) -> Report:
         if run.reason < 0 or _gave_up(solve, run):
             run, lost = recover(solve, run)
             report = Report(run.reason, run.iterations, report.extra_iterations + lost)
-        solve.learner.nature.failures *= run.reason < 0
+        solve.learner.failures *= run.reason < 0
         if run.reason < 0:
             solve.learner.rolling = False
             report.verdict = "failed, not learned"
@@ -153,7 +153,7 @@ def _undo_drift(solve: Solve) -> None:
 def _account(solve: Solve, run: Run) -> float:
     """Tell the smoother of the host's run, and return the work of the solve so far."""
     smoother = solve.smoother
-    work = run.iterations * smoother.iteration_cost(solve.learner.nature)
+    work = run.iterations * smoother.iteration_cost(solve.learner.prices)
     if solve.kind == "guess" and not solve.plain:
         smoother.record(run, work)
     return work + (solve.led.work if solve.led else 0.0) + smoother.upkeep - solve.upkeep

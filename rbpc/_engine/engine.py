@@ -36,5 +36,5 @@ class Engine:
 
     def begin(self, host: Host, system: System, x: PETSc.Vec) -> Solve:
         """A solve with no guess of ours."""
-        self.learner.nature.solves += host.rules.takes_guess
+        self.learner.traits.next_solve()
         return Solve(host, system, x, self.learner, self.smoother, self.options)

@@ -51,9 +51,9 @@ def _least_residual(solve: Solve) -> Fit | None:
         solve.digits = whole
         return None
     # On an ill-conditioned matrix, a weak smoother gets further from the least energy.
-    nature, work = learner.nature, learner.budget.whole_solve * solve.digits / max(whole, 1)
+    traits, work = learner.traits, learner.budget.whole_solve * solve.digits / max(whole, 1)
     weak = solve.smoother.apply_cost < 3 and work > _WORTH_GALERKIN * (len(learner.block) + 20)
-    worthwhile = weak and nature.hermitian and nature.definite
+    worthwhile = weak and traits.hermitian and traits.definite
     if not (worthwhile and (coarse := learner.coarse(solve.system, rules.rtol))):
         return fit
     # As a correction, it loses no digits to the rounding errors of the projection.

@@ -7,7 +7,6 @@ import numpy as np
 from rbpc._basis.basis import Basis
 from rbpc._basis.block import NOVELTY
 from rbpc._basis.compression import History
-from rbpc._engine.budget import Budget
 from rbpc._engine.cycles import AdaptiveSize
 from rbpc._guess.fit import Fit
 from rbpc._guess.galerkin import Coarse, Galerkin
@@ -16,7 +15,8 @@ from rbpc._guess.sketched import SketchedGuess
 from rbpc._petsc import Array, PETSc, native, square
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.system import System
-from rbpc._smoother.base import Nature
+from rbpc._policy.budget import Budget
+from rbpc._smoother.traits import Prices, Traits
 
 _PROJECT = PETSc.Log.Event("RBProject")
 _LEARN = PETSc.Log.Event("RBLearn")
@@ -40,19 +40,20 @@ class Learner:
 
     Attributes:
         rolling: Whether the last guess passed.
-        lasting: Whether the basis is for keeps, and so stays orthonormal and forgets only if full.
+        persistent: Whether the basis is saved or was given, so forgets only when full.
         compressions: How often it has shrunk.
     """
 
     def __init__(self, comm: Comm, basis: Basis, P: PETSc.Mat) -> None:
         self.comm = comm
         self.basis, self.block = basis._laid_out(comm, P.getSizes()[0])
-        self.nature, self.budget = Nature(P), Budget()
-        self.rolling = self.lasting = False
+        self.traits, self.prices, self.budget = Traits(), Prices.of(P), Budget()
+        self.failures, self.lag = 0, 0.3
+        self.rolling = self.persistent = False
         self.compressions = self._passed_over = self._pause = 0
         self._given = len(self.block)
-        self._history, self._galerkin = History(self.block), Galerkin(self.block)
-        self._sampled = SampledGuess(self.block, self.nature.stored / self.nature.rows)
+        self.history, self._galerkin = History(self.block), Galerkin(self.block)
+        self._sampled = SampledGuess(self.block, self.prices.stored / self.prices.rows)
         self._sketched: dict[bool, SketchedGuess] = {}
         self._largest, self._missing = 0.0, 1.0
         self._warned: set[str] = set()
@@ -60,19 +61,19 @@ class Learner:
 
     def fit(self, system: System, start: Array | None, rtol: float) -> Fit | None:
         """The correction to ``start`` with the least residual."""
-        nature = self.nature
+        prices = self.prices
         with _PROJECT:
             if native.has_rows(system.A):
                 fit = self._sampled.fit(system, start)
                 # On a small system, the interpreter's own time swamps all such costs.
-                work = min(6 * self._sampled.work / nature.product, nature.rows / 500)
+                work = min(6 * self._sampled.work / prices.product, prices.rows / 500)
             else:
                 if system.transposed not in self._sketched:
                     self._sketched[system.transposed] = SketchedGuess(self.block, system)
                 sketched = self._sketched[system.transposed]
                 fit = sketched.fit(system, start, rtol, trust=self.rolling)
                 work = sketched.products * 1.3
-        self.budget.spend(work + len(self.block) * nature.vector + 1)
+        self.budget.spend(work + len(self.block) * prices.vector + 1)
         return fit
 
     def coarse(self, system: System, rtol: float) -> Coarse | None:
@@ -80,8 +81,8 @@ class Learner:
         if len(self.block) == 0:
             return None
         with _PROJECT:
-            coarse = self._galerkin.coarse(system, rtol, self.nature.examine(system, 0))
-        self.budget.spend(self._galerkin.products * (1 + len(self.block) * self.nature.vector / 4))
+            coarse = self._galerkin.coarse(system, rtol, self.traits.examine(system, 0))
+        self.budget.spend(self._galerkin.products * (1 + len(self.block) * self.prices.vector / 4))
         return coarse
 
     def hit(self, coefficients: Array) -> None:
@@ -90,7 +91,7 @@ class Learner:
         self._missing *= _FADING
         self._pause *= self._missing > 1 - _MISSING
         self.budget.settle(0.0, share=1.0)
-        self._history.remember(coefficients)
+        self.history.remember(coefficients)
 
     def miss(self, shares: Array | None, surprise: bool) -> None:
         """Note where a guess left its residual, and whether that was far more than expected."""
@@ -121,22 +122,22 @@ class Learner:
             )
             self._passed_over = (self._passed_over + 1) * saturated
             if saturated:
-                self._history.remember(a)
+                self.history.remember(a)
                 return False
             if size < len(block):
                 correction, a = self._compress(size, drifts, correction + block.combine(a), fit)
                 (norm,) = np.sqrt(self.comm.sum([square(correction)]))
             coefficients = np.pad(a, (0, size + 1 - len(a)))
-            if self.lasting or fit.factor is None:
+            if self.persistent or fit.factor is None:
                 added = block.extend(correction, NOVELTY, null_space)
                 coefficients = coefficients[: len(added)] + added
             elif norm > 0:
                 # Its image is a least residual, so nearly orthogonal to those of the others.
                 block.append(correction, norm)
                 coefficients[-1] = norm
-            self._history.remember(coefficients[: len(block)])
-            passes = _PASSES_TO_LEARN[self.nature.large] + 4 * size * self.lasting
-            self.budget.spend(2 + passes * self.nature.vector)
+            self.history.remember(coefficients[: len(block)])
+            passes = _PASSES_TO_LEARN[self.prices.large] + 4 * size * self.persistent
+            self.budget.spend(2 + passes * self.prices.vector)
             return len(block) > size
 
     def adaptive_size(self, gamma: float) -> AdaptiveSize:
@@ -152,19 +153,19 @@ class Learner:
     def _size_to_keep(self, fit: Fit, max_size: int) -> tuple[int, bool]:
         """The vectors to keep before the next is added, and whether the sequence drifts."""
         size = len(self.block)
-        forgets = size >= _SHORT_MEMORY and not (self.lasting or self._given)
-        drifts = (forgets or size >= max_size) and self._history.drifts(fit.factor)
+        forgets = size >= _SHORT_MEMORY and not (self.persistent or self._given)
+        drifts = (forgets or size >= max_size) and self.history.drifts(fit.factor)
         if drifts or size >= max_size:
             size = int(_KEPT[drifts] * min(size, max_size))
         return size, drifts
 
     def _compress(self, size: int, drifts: bool, step: Array, fit: Fit) -> tuple[Array, Array]:
         """Shrink the basis; what it then lacks of ``step``, and the coefficients of the rest."""
-        self.budget.spend(len(self.block) * (3 + size / 8) * self.nature.vector)
-        a = self._history.compress(size, fit.coefficients, fit.factor, drifts, self.lasting)
+        self.budget.spend(len(self.block) * (3 + size / 8) * self.prices.vector)
+        a = self.history.compress(size, fit.coefficients, fit.factor, drifts, self.persistent)
         self._sampled.forget(0.5)
         self._sketched.clear()
         self.compressions += 1
-        # A lasting basis must now be projected again. Until that helps, wait ever longer.
-        self._pause = min(2 * self._pause + size // 8, 2 * size) * (self.lasting and not drifts)
+        # A persistent basis must now be projected again. Until that helps, wait ever longer.
+        self._pause = min(2 * self._pause + size // 8, 2 * size) * (self.persistent and not drifts)
         return step - self.block.combine(a), a

@@ -18,14 +18,14 @@ def recover(solve: Solve, run: Run) -> tuple[Run, int]:
     altered = solve.fit is not None or solve.led is not None or solve.cycle is not None
     altered |= not smoother.as_given or solve.limit < solve.rules.max_iterations
     smoother.failed(run)
-    if not learner.nature.examine(system) and solve.rules.needs_symmetry:
+    if not learner.traits.examine(system) and solve.rules.needs_symmetry:
         learner.warn_once(NOT_SYMMETRIC)
     # Whoever names a cycle wants to see the paper's method as it is.
     if not solve.host.reruns or solve.options.cycle in ("post", "symmetric"):
         return run, 0
     lost = 0
     # Where no rung has helped, they are tried again after 1, 2, 4, … failures.
-    if ladder is not None and learner.nature.failures.bit_count() <= 1:
+    if ladder is not None and learner.failures.bit_count() <= 1:
         lost += _solve_ahead(solve, run)
         if lost:
             lost, run, altered = lost + run.iterations, solve.host.run(solve), True
@@ -33,7 +33,7 @@ def recover(solve: Solve, run: Run) -> tuple[Run, int]:
         lost, run = lost + run.iterations, _run_plain(solve)
         if run.reason < 0:
             smoother.failed(run)
-    learner.nature.failures += run.reason < 0 and run.reason != Reason.DIVERGED_NANORINF
+    learner.failures += run.reason < 0 and run.reason != Reason.DIVERGED_NANORINF
     if ladder is not None and run.reason < 0:
         ladder.forgive()
     return run, lost
@@ -109,7 +109,7 @@ def _solve_ahead(solve: Solve, run: Run) -> int:
     if refiner.gap.digits == math.inf:
         return 0
     if run.ran_out_of_steps:
-        ladder.record(run, run.iterations * ladder.iteration_cost(solve.learner.nature))
+        ladder.record(run, run.iterations * ladder.iteration_cost(solve.learner.prices))
         ladder.reconsider()
     refiner.finish(0.5, spare=50)
     if refiner.last.ran_out_of_steps and ladder.climb(f"{ladder.name} ran out of iterations"):

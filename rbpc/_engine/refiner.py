@@ -47,7 +47,7 @@ class Refiner:
         ladder = self._ladder
         assert ladder is not None
         while self._can_go_on() and max(self.gap.wanted()) > 0:
-            brief = ladder.untried and not self._solve.learner.nature.large
+            brief = ladder.untried and not self._solve.learner.prices.large
             digits = max(self.gap.wanted(-_LEFT_TO_HOST if brief else margin))
             if digits <= 0 or not ladder.leads(digits - margin, margin):
                 return
@@ -81,11 +81,11 @@ class Refiner:
 
     def _change_course(self) -> bool:
         """Take another method or smoother, if the last run calls for one."""
-        run, nature = self.last, self._solve.learner.nature
+        run, traits = self.last, self._solve.learner.traits
         if self._misled:
             return True
-        if run.indefinite and nature.definite:
-            nature.definite = False
+        if run.indefinite and traits.suits_cg:
+            traits.note_cg(run)
             return True
         if self._ladder is None or run.met_tolerance or run.ran_out_of_steps:
             return False
@@ -96,7 +96,8 @@ class Refiner:
     def _advance(self, digits: float, limit: int, trial: bool = False) -> None:
         """One run, whose result is taken if it is better."""
         solve = self._solve
-        system, nature, smoother = solve.system, solve.learner.nature, solve.smoother
+        system, traits, smoother = solve.system, solve.learner.traits, solve.smoother
+        prices = solve.learner.prices
         solve.prepare(digits)
         self._spares = self._spares or [system.vector(), system.vector()]
         candidate, residual = self._spares
@@ -106,22 +107,22 @@ class Refiner:
         even = system.weights is None
         true_norm |= not even
         shortcut = self._ladder.shortcut(digits) if self._ladder and true_norm and even else None
-        cg = even and nature.hermitian and nature.definite and smoother.is_hermitian(system)
-        step = smoother.iteration_cost(nature) - (shortcut is not None)
+        cg = even and traits.suits_cg and smoother.is_hermitian(system)
+        step = smoother.iteration_cost(prices) - (shortcut is not None)
 
         def apply(r: PETSc.Vec, z: PETSc.Vec) -> None:
             smoother.apply(r, z, system.transposed)
 
         def watch(ksp: PETSc.KSP, iteration: int, norm: float, gained: float) -> bool:
             solve.host.watch(ksp, iteration, norm, self._x)
-            if cg and iteration == _SUSPICIOUS and not nature.examine(system):
+            if cg and iteration == _SUSPICIOUS and not traits.examine(system):
                 return True
             if self._ladder is None or iteration < 3:
                 return False
             if trial and gained >= 1:
                 # The rung works. The host can have the rest, unless that is long or needs another.
                 whole = math.ceil(iteration * digits / gained)
-                long = shortcut and whole - iteration >= nature.long_solve
+                long = shortcut and whole - iteration >= prices.long_solve
                 if not (long or self._ladder.is_outrun(Run(0, whole, digits), whole * step)):
                     return True
             if iteration > 8 and iteration % 4:
@@ -134,7 +135,7 @@ class Refiner:
             candidate,
             "cg" if cg else "gmres",
             shortcut or apply,
-            digits=digits + (nature.lag if shortcut else 0.0),
+            digits=digits + (solve.learner.lag if shortcut else 0.0),
             limit=limit,
             true_norm=true_norm,
             watch=watch,
@@ -146,10 +147,10 @@ class Refiner:
         gap = self._solve.goal.gap(candidate, system.residual(candidate, residual))
         gained = self.gap.digits - gap.digits
         if shortcut and run.met_tolerance and abs(run.digits - gained) < 3:
-            nature.lag = (nature.lag + run.digits - gained) / 2
+            solve.learner.lag = (solve.learner.lag + run.digits - gained) / 2
         self.iterations += run.iterations
         self.work += run.iterations * step + 1
-        self._misled = cg and not nature.hermitian
+        self._misled = cg and not traits.hermitian
         if not (cg and run.indefinite) and not self._misled:
             smoother.record(run, run.iterations * step)
         # Cut short, CG has lowered the error even where it has raised the residual.

@@ -157,7 +157,7 @@ class Solve:
 
     def make_consistent(self) -> None:
         """Drop the part of b that no x can give, where that is known."""
-        self.system.make_consistent(self.learner.nature.hermitian and not self.rules.strict)
+        self.system.make_consistent(self.learner.traits.hermitian and not self.rules.strict)
 
     def write_guess(self, x: PETSc.Vec) -> PETSc.Vec:
         """Fill x with the guess, and return it."""
@@ -177,17 +177,25 @@ class Solve:
         digits = self.digits if digits is None else digits
         if self._task is not None and (self._task.digits > 0 or digits == 0):
             return self._task
-        rules, nature, ladder = self.rules, self.learner.nature, self.ladder
+        rules, traits, ladder = self.rules, self.learner.traits, self.ladder
         if digits > 0 and not self.plain:
-            nature.examine(self.system, self.learner.budget.whole_solve * digits / 8)
+            traits.examine(self.system, self.learner.budget.whole_solve * digits / 8)
         # A preconditioned norm is the user's own only with a fresh smoother. An older one may
         # still judge a guess, which must then pass on its true residual too.
         same_test = rules.true_norm or (digits == 0 and not rules.final)
         may_keep = rules.krylov and rules.max_iterations >= _STEPS_TO_KEEP and same_test
         may_keep = bool(ladder) or (may_keep and not self.plain)
-        self._task = Task(self.system, nature, digits, may_keep, bool(ladder), rules.needs_definite)
+        self._task = Task(
+            self.system,
+            traits,
+            self.learner.prices,
+            digits,
+            may_keep,
+            bool(ladder),
+            rules.needs_definite,
+        )
         self.smoother.prepare(self._task)
-        if rules.needs_symmetry and nature.hermitian and digits > 0:
+        if rules.needs_symmetry and traits.hermitian and digits > 0:
             self._warn_of_asymmetry()
         return self._task
 

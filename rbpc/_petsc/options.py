@@ -8,8 +8,25 @@ from typing import Any
 from rbpc._petsc import PETSc
 
 CYCLES = ("auto", "post", "symmetric", "guess")
-PC, KSP = "pc_rb_", "ksp_rb_"
+PC, KSP, SNES = "pc_rb_", "ksp_rb_", "snes_rb_"
 SMOOTHER_PREFIX, INNER_PREFIX = "pc_rb_smoother_", "ksp_rb_inner_"
+INNER_SNES_PREFIX = "snes_rb_inner_"
+
+_TITLES = {PC: "preconditioner (rbpc.RBIPC)", KSP: "solver (rbpc.RBKSP)"}
+_TITLES[SNES] = "nonlinear solver (rbpc.RBSNES)"
+_INNER_OPTIONS = {
+    PC: (f"{SMOOTHER_PREFIX}pc_type", "auto", "The inner PC; all its options take this prefix"),
+    KSP: (
+        f"{INNER_PREFIX}ksp_type",
+        "cg if possible, else gmres",
+        "The Krylov method; its options are the program's own, or take this prefix",
+    ),
+    SNES: (
+        f"{INNER_SNES_PREFIX}snes_type",
+        "newtonls",
+        "The nonlinear method; its options are the program's own",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -41,6 +58,7 @@ _COUNT = _Kind("int", "a positive integer", _checked(int, lambda n: n > 0))
 _GAIN = _Kind("real", "a number above 1", _checked(float, lambda gamma: gamma > 1))
 _NAME = _Kind("name", "a name", _checked(str, bool))
 _PATH = _Kind("file", "a file name", _checked(str, bool))
+_FOLDER = _Kind("folder", "a folder name", _checked(str, bool))
 
 
 def _option(default: Any, kind: _Kind, shown: str, meaning: str) -> Any:
@@ -49,7 +67,7 @@ def _option(default: Any, kind: _Kind, shown: str, meaning: str) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """Field ``x`` is ``-pc_rb_x`` or ``-ksp_rb_x``, after the solver's prefix."""
+    """Field ``x`` is ``-pc_rb_x``, ``-ksp_rb_x`` or ``-snes_rb_x``, after the solver's prefix."""
 
     cycle: str = _option(
         "auto", _CYCLE, "auto", "Where the coarse correction acts: " + ", ".join(CYCLES)
@@ -66,7 +84,11 @@ class Options:
     )
     load: str | None = _option(None, _PATH, "off", "Start from the basis in this file")
     save: str | None = _option(None, _PATH, "off", "Write the basis here whenever it has changed")
+    pool: str | None = _option(
+        None, _FOLDER, "off", "Learn together with every job that names this folder"
+    )
     monitor: bool = _option(False, _FLAG, "off", "Print a line for each solve")
+    summary: bool = _option(False, _FLAG, "off", "Print the totals and the gain at the end")
 
     def updated(self, prefix: str, stem: str = PC) -> "Options":
         """These options, overridden by what PETSc's database holds under ``prefix``."""
@@ -97,26 +119,19 @@ def reference(prefix: str = "", stem: str = PC) -> list[tuple[str, str, str]]:
         )
         for option in _fields(stem)
     ]
-    inner = "; all its options take this prefix"
-    if stem == PC:
-        return [
-            *rows,
-            (f"-{prefix}{SMOOTHER_PREFIX}pc_type <type>", "auto", "The inner PC" + inner),
-        ]
-    usage = f"-{prefix}{INNER_PREFIX}ksp_type <type>"
-    return [*rows, (usage, "cg if possible, else gmres", "The Krylov method" + inner)]
+    name, shown, meaning = _INNER_OPTIONS[stem]
+    return [*rows, (f"-{prefix}{name} <type>", shown, meaning)]
 
 
 def help_text(prefix: str, stem: str) -> str:
     """The options, in the style of PETSc's ``-help``."""
     rows = reference(prefix, stem)
     lines = (f"  {usage}: {meaning} (default: {shown})" for usage, shown, meaning in rows)
-    name = "preconditioner (rbpc.RBIPC)" if stem == PC else "solver (rbpc.RBKSP)"
-    return "\n".join([f"Reduced-basis {name} options:", *lines])
+    return "\n".join([f"Reduced-basis {_TITLES[stem]} options:", *lines])
 
 
 def _fields(stem: str) -> list[Field[Any]]:
-    """A KSP leaves its PC as it is, so has no cycles."""
+    """Only a PC has cycles."""
     return [f for f in fields(Options) if stem == PC or f.name not in ("cycle", "adaptive_gamma")]
 
 

@@ -15,6 +15,7 @@ from rbpc._petsc.options import Options, help_text
 from rbpc._plugin import sharing
 from rbpc._plugin.files import Saver, path_for
 from rbpc._smoother.base import Smoother
+from rbpc._stats import Ledger, Stats, Summary
 
 _CITATION = """@misc{NguyenChen2018,
   author = {Ngoc-Cuong Nguyen and Yanlai Chen},
@@ -42,6 +43,8 @@ class Context:
         self._engine: Engine | None = None
         self._saver: Saver | None = None
         self._block_number: int | None = None
+        self._ledger = Ledger(self._STEM)
+        self._summary: Summary | None = None
 
     @property
     def basis(self) -> Basis:
@@ -49,6 +52,11 @@ class Context:
         if self._learner is not None:
             return self._learner.basis
         return Basis() if self._given is None else self._given
+
+    @property
+    def stats(self) -> Stats:
+        """The totals of its solves so far; with ``share``, of all the solvers that share."""
+        return self._ledger.stats
 
     def _adopt(self, owner: Any) -> bool:
         """Carry on from the owner's last context, as each setFromOptions makes a new one."""
@@ -78,6 +86,10 @@ class Context:
             self._saver = (
                 Saver(path_for(options.save, self._block_number)) if options.save else None
             )
+        if options.share and options.share != old.share:
+            self._ledger = sharing.ledgers.setdefault((self._STEM, options.share), self._ledger)
+        if options.summary and self._summary is None:
+            self._summary = sharing.summary(self._ledger, prefix, comm.rank)
         self._options, self._engine = options, None
         return old
 
@@ -91,7 +103,7 @@ class Context:
             if learner is not None:
                 smoother.discard()
             learner = self._learner = self._find_learner(owner, P)
-        learner.lasting |= self._saver is not None
+        learner.persistent |= self._saver is not None
         self._engine = Engine(learner, smoother, replace(self._options, learn=self._learns()))
         return self._engine
 
@@ -135,4 +147,6 @@ class Context:
             mode = "learning" if self._learns() else "fixed"
             viewer.printfASCII(f"reduced basis: N = {len(self.basis)}, {mode}\n")
             viewer.printfASCII(f"{self._options.describe(self._STEM)}\n")
+            for line in str(self.stats).splitlines():
+                viewer.printfASCII(f"{line}\n")
         return bool(text)

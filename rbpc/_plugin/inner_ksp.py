@@ -95,7 +95,7 @@ class KSPHost(Host):
         return self._work
 
     def run(self, solve: Solve) -> Run:
-        inner, nature = self._inner, solve.learner.nature
+        inner, traits = self._inner, solve.learner.traits
         solve.prepare(solve.digits if inner.method else max(solve.digits, 0.5))
         if self._smoother.deferred:
             if inner.method and (run := self._run(solve, inner.method, None)).reason > 0:
@@ -112,11 +112,11 @@ class KSPHost(Host):
         if run.reason > 0 or natural or run.reason == Reason.DIVERGED_PC_FAILED:
             return run
         # CG was our choice, so its failure is no answer.
-        nature.definite &= not run.indefinite
+        traits.note_cg(run)
         solve.prepare(0.5)
         solve.write_guess(solve.x)
         slow = (
-            run.ran_out_of_steps and run.iterations < solve.limit and nature.examine(solve.system)
+            run.ran_out_of_steps and run.iterations < solve.limit and traits.examine(solve.system)
         )
         inner.longest = 0
         again = self._run(solve, "cg" if slow else general, solve.limit)
@@ -144,10 +144,10 @@ class KSPHost(Host):
         self._ksp.setConvergedReason(report.reason)
 
     def _suits_cg(self, solve: Solve) -> bool:
-        nature, ksp = solve.learner.nature, self._ksp
+        traits, ksp = solve.learner.traits, self._ksp
         if ksp.getNormType() == _Norm.NATURAL:
             return True
-        if ksp.getPCSide() == _Side.SYMMETRIC or not (nature.hermitian and nature.definite):
+        if ksp.getPCSide() == _Side.SYMMETRIC or not traits.suits_cg:
             return False
         return self._smoother.is_hermitian(solve.system)
 

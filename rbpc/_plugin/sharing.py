@@ -6,10 +6,15 @@ from weakref import WeakValueDictionary, ref
 from rbpc._engine.learner import Learner
 from rbpc._petsc import PETSc
 from rbpc._petsc.comm import Comm
+from rbpc._stats import Ledger, Summary
 
 _SIZES_FOR_EACH_NAME = 4
 _WASTED_BEFORE_HINT = 5
 
+ledgers: dict[tuple[str, str], Ledger] = {}
+"""For each kind of solver and name of a shared basis, the totals of all who share it."""
+
+_summaries: dict[Ledger, Summary] = {}
 _shared: dict[str, dict[int, Learner]] = {}
 _blocks: "WeakValueDictionary[tuple[str, int], _Claim]" = WeakValueDictionary()
 
@@ -43,6 +48,16 @@ def publish(name: str, learner: Learner) -> None:
     """Offer a learner to other solvers, in place of any of the same name and size."""
     by_size = _shared.get(name, {}) | {learner.block.sizes[1]: learner}
     _shared[name] = dict(list(by_size.items())[-_SIZES_FOR_EACH_NAME:])
+
+
+def summary(ledger: Ledger, prefix: str, rank: int) -> Summary:
+    """What prints a ledger at its solver's end or, if it is shared, once at the program's."""
+    if ledger in _summaries:
+        return _summaries[ledger]
+    made = Summary(ledger, f"rbpc ({prefix})" if prefix else "rbpc", rank)
+    if ledger in ledgers.values():
+        _summaries[ledger] = made
+    return made
 
 
 def block_number(context: object, prefix: str) -> int | None:

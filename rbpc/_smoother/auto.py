@@ -94,7 +94,7 @@ class Auto(Smoother):
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
         assert self._inner is not None
-        plain = self._task.nature.hermitian and not COMPLEX
+        plain = self._task.traits.hermitian and not COMPLEX
         # PETSc has no transpose of multigrid's sweeps. If it is then poor, it will be outrun.
         self._inner.apply(r, z, transpose and not plain and self.name != "gamg")
 
@@ -114,7 +114,7 @@ class Auto(Smoother):
 
         It can watch over a trial, take a shortcut, and go on to the margin without a restart.
         """
-        whole = margin > 0 and self._task.nature.large and not self.factorised
+        whole = margin > 0 and self._task.prices.large and not self.factorised
         return self.untried or whole or self.shortcut(digits + margin) is not None
 
     def shortcut(self, digits: float) -> Eisenstat | None:
@@ -122,7 +122,7 @@ class Auto(Smoother):
         system = self._task.system
         fits = self._pointwise and system.A == system.P and not system.transposed
         sor = self._rung is not None and self._rung.name == "sor"
-        long = self.untried or self.steps(digits) >= self._task.nature.long_solve
+        long = self.untried or self.steps(digits) >= self._task.prices.long_solve
         # In parallel, PETSc's form asks the diagonal block for an operation that it lacks.
         usable = fits and not system.null_space and system.comm.size == 1
         return Eisenstat(self._omega) if sor and long and usable else None
@@ -135,8 +135,8 @@ class Auto(Smoother):
         work, self.upkeep = work + renewals, self.upkeep + renewals
         if self._rung.exact and not self._stale:
             run = replace(run, digits=run.digits + _UNASKED_DIGITS)
-        fading = _FADING ** (self._task.nature.solves - self._recorded)
-        self._recorded = self._task.nature.solves
+        fading = _FADING ** (self._task.traits.solves - self._recorded)
+        self._recorded = self._task.traits.solves
         for rung in self._others(work):
             rung.regret *= fading
             # With a floor at zero, regret would grow from mere ups and downs.
@@ -225,7 +225,7 @@ class Auto(Smoother):
     def _has_changed_kind(self, task: Task) -> bool:
         """Whether the rungs were made for a symmetry, or a diagonal, that is no longer there."""
         zeros = self._rungs[0].name == "sor" and not task.system.diagonal.all()
-        return task.system.comm.any(zeros) or self._hermitian > task.nature.hermitian
+        return task.system.comm.any(zeros) or self._hermitian > task.traits.hermitian
 
     def _follow(self, task: Task) -> None:
         """See how the matrix has changed since the last solve that needed iterations."""
@@ -250,7 +250,7 @@ class Auto(Smoother):
         if not self._task.may_choose:
             return []
         if not self._priced and work + self._rungs[0].work >= _LEAST_PRICE:
-            self._priced, self._hermitian = True, self._task.nature.hermitian
+            self._priced, self._hermitian = True, self._task.traits.hermitian
             self._rungs += higher_rungs(self._task, self._omega, self._rungs[0].name == "sor")
         return [rung for rung in self._rungs if rung is not self._rung and not rung.failed]
 
@@ -265,18 +265,18 @@ class Auto(Smoother):
         return max(_SHARE_OF_PRICE * builds, _LEAST_PRICE) * 4**rung.tenures
 
     def _saving(self, rung: Rung, run: Run, work: float) -> float:
-        nature = self._task.nature
+        prices = self._task.prices
         if rung.beside_sor is None or rung.work:
-            return work - rung.cost(run.digits, self._uneven, nature)
+            return work - rung.cost(run.digits, self._uneven, self._task)
         sor = self._rungs[0]
         steps = run.iterations if self._rung is sor else sor.steps(max(run.digits, 1))
         upkeep = rung.costs.renew * (self._uneven is not None)
-        return work - upkeep - rung.beside_sor * steps * (1 + rung.costs.apply + 10 * nature.vector)
+        return work - upkeep - rung.beside_sor * steps * (1 + rung.costs.apply + 10 * prices.vector)
 
     def _outlook(self, rung: Rung) -> float:
         if rung.beside_sor is not None and not rung.work:
             rung.rate = rung.beside_sor * self._rungs[0].steps(1)
-        return rung.cost(max(self._task.digits, 2), self._uneven, self._task.nature)
+        return rung.cost(max(self._task.digits, 2), self._uneven, self._task)
 
     def _take(self, rung: Rung, why: str = "the first rung") -> None:
         if self._inner is not None:

@@ -6,56 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbpc._petsc import Array, PETSc, destroy, has_entries
+from rbpc._petsc import Array, PETSc, destroy
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.krylov import Run
 from rbpc._petsc.system import System
-
-# A test costs about four products, which a solve of this many can always spare.
-_WORTH_A_TEST = 500
-# The interpreter's time for that, in bytes read.
-_STARTING_A_KSP = 4e6
-
-
-class Nature:
-    """What the matrices of a sequence have been seen to be like. Its methods are collective.
-
-    Work is counted in products with them, and no clock is read: runs repeat, and ranks agree.
-
-    Attributes:
-        hermitian: Whether all that were tested are so.
-        definite: Whether CG has yet to find one that is not.
-        failures: Those in a row that no smoother could mend. A NaN is not counted.
-        lag: The digits by which the true residual falls less than that of Eisenstat's form.
-        solves: Those so far, with or without iterations.
-        product: The bytes that a product reads.
-        vector: The cost of reading a vector.
-        large: Whether a product outweighs the interpreter's own work.
-        long_solve: The iterations over which it pays to start a KSP that spares their products.
-    """
-
-    def __init__(self, P: PETSc.Mat) -> None:
-        self.hermitian = self.definite = True
-        self.failures, self.lag = 0, 0.3
-        self.rows = max(P.getSize()[0], 1)
-        stored = P.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] if has_entries(P) else 0
-        self.stored = stored or 27 * self.rows
-        self.product = 12 * self.stored + 16 * self.rows
-        # BLAS streams a third faster than a sparse kernel does.
-        self.vector = 6 * self.rows / self.product
-        self.long_solve = 3 + _STARTING_A_KSP / self.product
-        self.large = self.product > _STARTING_A_KSP
-        self.solves = self._asked = 0
-
-    def examine(self, system: System, work: float = math.inf) -> bool:
-        """Whether the matrices are Hermitian. Before little ``work``, it tests ever more rarely.
-
-        Newton's first Jacobian is often symmetric, and the later ones not.
-        """
-        self._asked += 1
-        if self.hermitian and (work >= _WORTH_A_TEST or self._asked.bit_count() == 1):
-            self.hermitian = system.is_hermitian(system.mult)
-        return self.hermitian
+from rbpc._smoother.traits import Prices, Traits
 
 
 @dataclass(frozen=True)
@@ -63,7 +18,8 @@ class Task:
     """The solve that a smoother is about to serve."""
 
     system: System
-    nature: Nature
+    traits: Traits
+    prices: Prices
     digits: float
     """Those that the guess is expected to fall short by."""
     may_keep: bool = False
@@ -113,9 +69,9 @@ class Smoother(ABC):
     def failed(self, run: Run) -> None:  # noqa: B027
         """Note that a run with it has failed."""
 
-    def iteration_cost(self, nature: Nature) -> float:
+    def iteration_cost(self, prices: Prices) -> float:
         """That of a Krylov step with it."""
-        return 1 + self.apply_cost + 10 * nature.vector
+        return 1 + self.apply_cost + 10 * prices.vector
 
 
 def release_blocks(pc: PETSc.PC) -> None:

@@ -198,7 +198,7 @@ class Kept(Inner):
         if task.digits == 0:
             return uneven <= 4
         extra = stale_rate(self._rate or 0.0, uneven) - (self._rate or 0.0)
-        return extra * (task.digits + 1) * self.iteration_cost(task.nature) <= self.costs.renew
+        return extra * (task.digits + 1) * self.iteration_cost(task.prices) <= self.costs.renew
 
     def _renew(self, task: Task) -> None:
         system = task.system
@@ -241,7 +241,7 @@ class Symmetric(Kept):
     """One that reads half of the matrix. Without symmetry, ICC may seek a shift for ever."""
 
     def _renew(self, task: Task) -> None:
-        if not task.nature.examine(task.system):
+        if not task.traits.examine(task.system):
             raise LostSymmetry
         super()._renew(task)
 

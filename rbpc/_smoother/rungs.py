@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rbpc._petsc import COMPLEX, PETSc, Scalar, has_entries, native
-from rbpc._smoother.base import Nature, Task
+from rbpc._smoother.base import Task
 from rbpc._smoother.inner import Costs, stale_rate
 from rbpc._smoother.pricing import Fill
 
@@ -68,12 +68,12 @@ class Rung:
         """The iterations that it needs for so many digits."""
         return digits * (self.iterations / max(self.digits, 0.1) if self.work else self.rate)
 
-    def cost(self, digits: float, uneven: float | None, nature: Nature) -> float:
+    def cost(self, digits: float, uneven: float | None, task: Task) -> float:
         """The work for so many digits, after the matrix has changed so ``uneven``ly, if at all."""
-        step = 1 + self.costs.apply + 10 * nature.vector
+        step = 1 + self.costs.apply + 10 * task.prices.vector
         if self.work:
             return max(step, digits * self.work / max(self.digits, 0.1))
-        rate = self.rate if nature.definite or self.exact else 10 * self.rate
+        rate = self.rate if task.traits.definite or self.exact else 10 * self.rate
         fresh = step * max(1, rate * digits)
         if uneven is None:
             return fresh
@@ -84,7 +84,7 @@ def first_rung(task: Task) -> Rung:
     """SOR, or what the matrix allows in its place. Collective."""
     system = task.system
     if has_entries(system.P) and not system.comm.any(not system.diagonal.all()):
-        return Rung("sor", {"pc_type": "sor"}, Costs(1.5 + 22 * task.nature.vector), 10)
+        return Rung("sor", {"pc_type": "sor"}, Costs(1.5 + 22 * task.prices.vector), 10)
     if system.comm.any(bool(np.isnan(system.diagonal).any())):
         return Rung("none", {"pc_type": "none"}, Costs(0.1), 100)
     return Rung("jacobi", {"pc_type": "jacobi", "pc_jacobi_abs": True}, Costs(0.3), 1000)
@@ -97,11 +97,11 @@ def higher_rungs(task: Task, omega: float, pivots: bool) -> Iterator[Rung]:
         omega: That of SOR. The more it over-relaxes, the less an incomplete factor adds.
         pivots: The diagonal has no zero.
     """
-    system, nature = task.system, task.nature
+    system, traits, prices = task.system, task.traits, task.prices
     if not native.has_rows(system.P):
         return
-    fill = Fill.of(system.comm, system.P, nature.stored, nature.hermitian)
-    symmetric = nature.hermitian and not COMPLEX
+    fill = Fill.of(system.comm, system.P, prices.stored, traits.hermitian)
+    symmetric = traits.hermitian and not COMPLEX
     if pivots:
         positive = symmetric and not system.comm.any(bool((system.diagonal.real < 0).any()))
         kind = "icc" if positive else "ilu"
@@ -111,21 +111,21 @@ def higher_rungs(task: Task, omega: float, pivots: bool) -> Iterator[Rung]:
         incomplete = Rung(
             kind,
             settings,
-            Costs(1.1 + 11 * nature.vector, 14 - 4 * fill.narrow, 15),
+            Costs(1.1 + 11 * prices.vector, 14 - 4 * fill.narrow, 15),
             10,
             0.6 / (2 - omega) ** 0.7,
         )
         if fill.narrow:
             incomplete = replace(incomplete, rate=0.1, beside_sor=None, exact=system.comm.size == 1)
         yield incomplete
-        yield Rung("gamg", _MULTIGRID, Costs(5.5 + 110 * nature.vector, 50, 400), 1.15)
+        yield Rung("gamg", _MULTIGRID, Costs(5.5 + 110 * prices.vector, 50, 400), 1.15)
     if not task.definite:
         yield from _factorisations(task, fill, symmetric, pivots)
 
 
 def _factorisations(task: Task, fill: Fill, symmetric: bool, pivots: bool) -> Iterator[Rung]:
     """Their costs are worked out in bytes read."""
-    system, product = task.system, task.nature.product
+    system, product = task.system, task.prices.product
     rows, entries, operations = fill.rows, fill.entries, fill.operations
     kind, both = ("cholesky", 1) if symmetric else ("lu", 2)
     size, ranks = both * entries * (4 + np.dtype(Scalar).itemsize), system.comm.size
@@ -158,7 +158,7 @@ def _factorisations(task: Task, fill: Fill, symmetric: bool, pivots: bool) -> It
     if size <= FACTOR_BYTES * ranks and mumps:
         settings = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
         # Room for delayed pivots can slow a renewal by a third, and a definite matrix has none.
-        definite = symmetric and task.nature.definite and pivots and not singular
+        definite = symmetric and task.traits.definite and pivots and not singular
         settings["mat_mumps_icntl_14"] = "50" if definite else "200"
         if singular:
             settings["mat_mumps_icntl_24"] = "1"
