@@ -137,6 +137,7 @@ class _Snapshots:
         return True
 
     def close(self) -> None:
+        self.basis._end_training()
         self._solver.destroy()
         self._x.destroy()
 

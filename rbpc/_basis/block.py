@@ -1,7 +1,11 @@
 """Distributed vectors, stored so that a pass over them is one BLAS call."""
 
+import copy
+from typing import Any
+
 import numpy as np
 
+from rbpc._basis.weights import Weights
 from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy, square
 from rbpc._petsc.comm import Comm
 
@@ -23,11 +27,25 @@ class Block:
         self.rows: Array = np.asarray(np.empty((0, sizes[0])) if rows is None else rows, Scalar)
         self.epoch = 0
         """Counts the changes other than growth, which outdate whatever was projected on W."""
+        self.weights = Weights(len(self.rows))
+        """How much each direction matters. They follow every change of coordinates."""
         self._store = self.rows
         self._orthonormal = len(self.rows)
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.comm.size > 1:
+            raise TypeError(
+                f"this Basis is spread over {self.comm.size} ranks, so cannot be pickled; "
+                "use Basis.save"
+            )
+        return vars(self) | {"comm": None, "_store": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, comm=Comm(PETSc.COMM_SELF))
+        self.rows = self._store = np.require(self.rows, Scalar, ["C", "W"])
 
     def fits(self, comm: Comm, sizes: tuple[int, int]) -> bool:
         """Whether vectors of that communicator and length are laid out like ours. Collective."""
@@ -88,10 +106,13 @@ class Block:
     def orthonormalise(self) -> None:
         """Make the vectors orthonormal, dropping any that add nothing. Collective."""
         if self._orthonormal < len(self):
-            self.rows, pending = self.rows[: self._orthonormal], self.rows[self._orthonormal :]
+            old_in_new, done = np.eye(len(self), dtype=Scalar), self._orthonormal
+            self.rows, pending = self.rows[:done], self.rows[done:]
             self.epoch += 1
-            for row in pending:
-                self.extend(row, NOVELTY)
+            for row, coordinates in zip(pending, old_in_new[done:], strict=True):
+                found = self.extend(row, NOVELTY)
+                coordinates[:] = np.pad(found, (0, len(coordinates) - len(found)))
+            self.weights.express(old_in_new[:, : len(self)])
 
     def rotate(self, rotation: Array, orthonormal: bool) -> None:
         """Replace W by W·U, for a U that is the same on every rank and may be ``orthonormal``."""
@@ -102,18 +123,20 @@ class Block:
             piece = self.rows[:, start : start + 2048]
             piece[:size] = rotation.T @ piece
         self.rows = self._store[:size]
+        self.weights.rotate(rotation)
         self.epoch += 1
 
     def copy(self) -> "Block":
         """A block with the same vectors, in memory of its own."""
         twin = Block(self.comm, self.sizes, self.rows.copy())
-        twin._orthonormal = self._orthonormal
+        twin.epoch = self.epoch
+        twin._orthonormal, twin.weights = self._orthonormal, copy.deepcopy(self.weights)
         return twin
 
     def redistributed(self, sizes: tuple[int, int]) -> "Block":
         """A copy whose entries are split among the ranks as ``sizes`` says. Collective."""
         moved = Block(self.comm, sizes, np.empty((len(self), sizes[0]), Scalar))
-        moved._orthonormal = self._orthonormal
+        moved._orthonormal, moved.weights = self._orthonormal, copy.deepcopy(self.weights)
         for old, new in zip(self.rows, moved.rows, strict=True):
             source, target = self.as_vec(old), moved.as_vec(new)
             owned = PETSc.IS().createStride(sizes[0], target.owner_range[0], 1, self.comm.petsc)

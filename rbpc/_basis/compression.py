@@ -24,9 +24,11 @@ class History:
         self._solutions: deque[Array] = deque(maxlen=_REMEMBERED)
 
     def remember(self, coefficients: Array) -> None:
-        """Note a solution."""
+        """Note a solution. One that has just made the block grow joins the block's weights."""
         self._follow()
         self._solutions.appendleft(coefficients)
+        if len(coefficients) > self._block.weights.size:
+            self._block.weights.add(coefficients)
 
     def drifts(self, factor: Array | None) -> bool:
         """Whether each solution is near the last, so that old ones are of no use. Collective."""
@@ -46,7 +48,10 @@ class History:
             self._triangle(factor if drifts else None),
             np.pad(guess, (0, len(self._block) - len(guess))),
         )
-        self.remember(guess)
+        self._follow()
+        if len(self._solutions) < len(guess):  # The vectors came from a file or another job.
+            self._solutions.extend(self._block.weights.solutions(len(guess))[::-1][: len(guess)])
+        self._solutions.appendleft(guess)
         # However faint, an old solution outweighs the last digits of a new one, so some must go.
         images = self._images(triangle, _REMEMBERED // 4 if drifts else 2 * size + 2)
         fading = 1 - 1 / ((size / 2 if drifts else size) + 3)

@@ -1,164 +1,237 @@
-"""The basis file, which docs/file-format.md describes. Each rank touches only its own entries."""
+"""Saving and loading a basis file. Each rank touches only its own entries."""
 
 import os
 import secrets
 import shutil
-import struct
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
+from rbpc._basis import words
 from rbpc._basis.block import Block
+from rbpc._basis.layout import WORD, Layout, Record, read_layout
 from rbpc._petsc import COMPLEX, Array, Scalar
 from rbpc._petsc.comm import Comm
 
-# A version is a type of scalar, so that real files open in every release.
-_SCALARS: dict[int, np.dtype[Any]] = {1: np.dtype("<f8"), 2: np.dtype("<c16")}
 
-_MAGIC = b"RBPCBASE"
-_HEADER = struct.Struct("<8s5Q")
-_WORD = 8
-_PIECE = 1 << 15
-"""The words that are checksummed at once: few enough to stay in the cache."""
+@dataclass(frozen=True)
+class Arrays:
+    """Named arrays of numbers, of up to three axes, that a file holds beside the vectors.
+
+    Attributes:
+        whole: Those that are the same on every rank.
+        by_row: Those whose last axis runs over this rank's rows.
+    """
+
+    whole: Mapping[str, Array] = field(default_factory=dict)
+    by_row: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """The counts in a file's header, and the positions, in words, that follow from them."""
+class Contents:
+    """All that a file holds."""
 
-    version: int
-    length: int
-    vectors: int
-    samples: int
-    parameters: int
-
-    @property
-    def scalar(self) -> np.dtype[Any]:
-        return _SCALARS[self.version]
-
-    def entry_at(self, vector: int, row: int) -> int:
-        start = _HEADER.size // _WORD + self.samples * self.parameters
-        return start + (vector * self.length + row) * self.scalar.itemsize // _WORD
-
-    @property
-    def checksum_at(self) -> int:
-        return self.entry_at(self.vectors, 0)
+    block: Block
+    samples: Array = field(default_factory=lambda: np.empty((0, 0)))
+    arrays: Arrays = field(default_factory=Arrays)
 
 
-def save(path: str | PathLike[str], block: Block, samples: Array, sync: bool = True) -> None:
-    """Replace the file at ``path`` in one step, or leave it as it was. Collective.
+class Writer:
+    """Replaces the file at ``path`` in one step, or leaves it as it was. Collective to make.
 
-    With ``sync``, it is on the disk on return.
+    It writes a draft beside the file, and renames that. ``rows`` are those of this rank.
     """
-    comm = block.comm
-    version = 2 if comm.any(COMPLEX and bool(block.rows.imag.any())) else 1
-    layout = _Layout(version, block.sizes[1], len(block), samples.shape[0], samples.shape[1])
-    offset = sum(comm.gather(block.sizes[0])[: comm.rank])
-    # Beside the real file: a rename cannot cross file systems, and would replace a link.
-    target = Path(os.path.realpath(path))
-    draft = Path(comm.agree(f"{target.parent}/.{target.name[:50]}.{secrets.token_hex(4)}.tmp"))
-    checksum = 0
-    try:
-        with _reporting(comm, "save", path):
-            if comm.rank == 0:
-                _require_replaceable(target)
-                with open(draft, "xb") as file:
-                    header = _HEADER.pack(_MAGIC, *astuple(layout))
-                    checksum += _write(file, 0, header + samples.astype("<f8").tobytes())
-        with _reporting(comm, "save", path), _opened(draft, sync) as file:
-            for index, row in enumerate(block.rows):
-                data = (
-                    (row.real if version == 1 else row).astype(layout.scalar, copy=False).tobytes()
-                )
-                checksum += _write(file, layout.entry_at(index, offset), data)
-        checksum = sum(comm.gather(checksum)) % 2**64
-        with _reporting(comm, "save", path):
-            if comm.rank == 0:
-                with _opened(draft, sync) as file:
-                    _write(file, layout.checksum_at, checksum.to_bytes(_WORD, "little"))
-                _publish(draft, target, sync)
-    except BaseException:
-        # By every rank, so that none can report the error while the draft is still there.
+
+    def __init__(self, path: str | PathLike[str], comm: Comm, rows: int) -> None:
+        self._path, self._comm = path, comm
+        # Beside the real file: a rename cannot cross file systems, and would replace a link.
+        shares = comm.gather((rows, os.path.realpath(path), secrets.token_hex(4)))
+        self._offset = sum(share[0] for share in shares[: comm.rank])
+        self._target = Path(shares[0][1])
+        self._stem = f"{self._target.parent}/.{self._target.name[:50]}.{shares[0][2]}"
+
+    def save(self, contents: Contents, sync: bool) -> int:
+        """Return the file's checksum. With ``sync``, the file is then on the disk. Collective."""
+        comm, draft = self._comm, Path(f"{self._stem}.tmp")
+        imaginary = COMPLEX and comm.any(bool(contents.block.rows.imag.any()))
+        layout, arrays = _lay_out(contents, imaginary)
+        try:
+            with _together(comm, "save", self._path):
+                if comm.rank == 0:
+                    _require_replaceable(self._target)
+                    draft.touch(exist_ok=False)
+            with _together(comm, "save", self._path):
+                if not draft.exists():
+                    raise FileNotFoundError(
+                        "not every rank sees its folder; use a shared file system"
+                    )
+                part = self._write_part(draft, layout, arrays, sync)
+            checksum = sum(comm.gather(part)) % 2**64
+            with _together(comm, "save", self._path):
+                if comm.rank == 0:
+                    self._finish(draft, layout, checksum, sync)
+        except BaseException:
+            # By every rank, so that none can report the error while the draft is still there.
+            with suppress(OSError):
+                draft.unlink()
+            raise
+        return checksum
+
+    def save_without_waiting(self, contents: Contents) -> None:
+        """Write this rank's part with no communication, for when the other ranks may be gone.
+
+        Each rank leaves its part of the checksum in a file, and the last to do so finishes.
+        """
+        comm, block = self._comm, contents.block
+        layout, arrays = _lay_out(contents, COMPLEX)
+        # Ranks that have stopped at different points must not complete each other's drafts.
+        draft = Path(f"{self._stem}{zlib.crc32(layout.header, block.epoch):08x}.tmp")
+        receipts = [draft.with_suffix(f".{rank}.tmp") for rank in range(comm.size)]
+        with words.naming("save", self._path):
+            _require_replaceable(self._target)
+            draft.touch()
+            try:
+                part = self._write_part(draft, layout, arrays, sync=False) % 2**64
+                receipts[comm.rank].write_bytes(part.to_bytes(WORD, "little"))
+                with suppress(FileNotFoundError):  # A rank is yet to come, or has just finished.
+                    parts = [receipt.read_bytes() for receipt in receipts]
+                    if all(len(part) == WORD for part in parts):
+                        checksum = sum(int.from_bytes(part, "little") for part in parts) % 2**64
+                        self._finish(draft, layout, checksum, sync=False)
+                        for receipt in receipts:
+                            receipt.unlink(missing_ok=True)
+            except OSError:
+                draft.unlink(missing_ok=True)
+                raise
+
+    def _write_part(self, draft: Path, layout: Layout, arrays: list[Array], sync: bool) -> int:
+        """This rank's entries, with all that is not distributed on rank 0; their checksum."""
+        leads = self._comm.rank == 0
+        with _opened(draft, sync) as file:
+            checksum = words.write(file, 0, layout.header) if leads else 0
+            for record, start, array in zip(layout.records, layout.starts, arrays, strict=False):
+                if record.by_row:
+                    for position, line in _lines(record, start, array, self._offset):
+                        checksum += words.write(file, position, _encoded(line, record))
+                elif leads:
+                    checksum += words.write(file, start, _encoded(array, record))
+        return checksum
+
+    def _finish(self, draft: Path, layout: Layout, checksum: int, sync: bool) -> None:
+        with _opened(draft, sync) as file:
+            file.seek(layout.starts[-1] * WORD)
+            file.write(checksum.to_bytes(WORD, "little"))
         with suppress(OSError):
-            draft.unlink()
-        raise
+            shutil.copymode(self._target, draft)
+        draft.replace(self._target)
+        if not sync:
+            return
+        # Makes the rename outlast a power cut, on the file systems that can.
+        with suppress(OSError), ExitStack() as stack:
+            folder = os.open(self._target.parent, os.O_RDONLY)
+            stack.callback(os.close, folder)
+            os.fsync(folder)
 
 
-def load(path: str | PathLike[str], comm: Comm, length: int | None = None) -> tuple[Block, Array]:
-    """The vectors, split as PETSc splits them by default, and the samples. Collective.
+def save(path: str | PathLike[str], contents: Contents, sync: bool = True) -> None:
+    """Write a file once, as `Writer` does. Collective."""
+    Writer(path, contents.block.comm, contents.block.sizes[0]).save(contents, sync)
 
-    With ``length``, vectors of any other are refused.
+
+def load(path: str | PathLike[str], comm: Comm, sizes: tuple[int, int] | None = None) -> Contents:
+    """Read a file, and split its rows as PETSc does by default. Collective.
+
+    With (local, global) ``sizes``, they are split like that, and any other length is refused.
     """
+    # This also waits for any rank that is still saving.
+    shares = comm.gather(sizes[0] if sizes else 0)
     with ExitStack() as stack:
-        with _reporting(comm, "load", path):
+        with _together(comm, "load", path):
             file = stack.enter_context(open(path, "rb"))
-            layout = _read_layout(file)
-            if layout.vectors and length not in (None, layout.length):
+            layout = _readable_layout(file)
+            count, length = layout.vectors.shape
+            if sizes and count and sizes[1] != length:
                 raise ValueError(
-                    f"its vectors have length {layout.length} but the matrix has {length} rows"
+                    f"its vectors have length {length} but the matrix has {sizes[1]} rows"
                 )
             # A pass of its own, so that nothing large is allocated for a corrupt file.
-            share = _share(layout.checksum_at, comm)
-            part = sum(
-                _checksum(_read(file, start, np.empty(min(_PIECE, share.stop - start))), start)
-                for start in share[::_PIECE]
-            )
-            file.seek(layout.checksum_at * _WORD)
-            stored = int.from_bytes(file.read(_WORD), "little")
+            part = _checksum_of(file, _share(layout.starts[-1], comm))
+            stored = int(words.read(file, layout.starts[-1], np.empty(1, "<u8"))[0])
         checksum = sum(comm.gather(part)) % 2**64
-        with _reporting(comm, "load", path):
+        owned = _share(length, comm)
+        if sizes and sizes[1] == length:
+            owned = range(sum(shares[: comm.rank]), sum(shares[: comm.rank + 1]))
+        with _together(comm, "load", path):
             if checksum != stored:
                 raise ValueError(
                     f"it is corrupt, with checksum {checksum:016x} where {stored:016x} was "
                     "saved; restore it from a copy, or build the basis again"
                 )
-            samples = np.empty((layout.samples, layout.parameters), "<f8")
-            _read(file, _HEADER.size // _WORD, samples)
-            owned = _share(layout.length, comm)
-            rows = np.empty((layout.vectors, len(owned)), layout.scalar)
-            for index, row in enumerate(rows):
-                _read(file, layout.entry_at(index, owned.start), row)
-    block = Block(comm, (len(owned), layout.length), rows.astype(Scalar, copy=False))
-    return block, samples.astype(np.float64)
+            placed = list(zip(layout.records, layout.starts, strict=False))
+            samples, rows, *others = (_read_array(file, *each, owned) for each in placed)
+    named = list(zip(layout.records[2:], others, strict=True))
+    whole = {record.name: array for record, array in named if not record.by_row}
+    by_row = {record.name: array for record, array in named if record.by_row}
+    block = Block(comm, (len(owned), length), rows.astype(Scalar, copy=False))
+    return Contents(block, samples, Arrays(whole, by_row))
 
 
 def check(path: str | PathLike[str], comm: Comm) -> None:
     """Raise what `load` would for a missing file or a bad header. Collective."""
-    with _reporting(comm, "load", path), open(path, "rb") as file:
-        _read_layout(file)
+    with _together(comm, "load", path), open(path, "rb") as file:
+        _readable_layout(file)
 
 
-def _read_layout(file: BinaryIO) -> _Layout:
-    header, size = file.read(_HEADER.size), os.fstat(file.fileno()).st_size
-    if not _MAGIC.startswith(header[: len(_MAGIC)]):
-        raise ValueError(
-            f"it is not a basis file, as it starts with {header[: len(_MAGIC)]!r}; "
-            "give one that Basis.save or -pc_rb_save wrote"
-        )
-    if len(header) < _HEADER.size:
-        raise ValueError(f"it is truncated, with only {size} bytes; copy or save it again")
-    _, version, *counts = _HEADER.unpack(header)
-    if version > max(_SCALARS):
-        raise ValueError(
-            f"it has format version {version}, newer than the {max(_SCALARS)} that this rbpc "
-            "reads; upgrade rbpc"
-        )
-    if version not in _SCALARS:
-        raise ValueError(f"it is corrupt, with format version {version}; restore it from a copy")
-    layout = _Layout(version, *counts)
-    expected = (layout.checksum_at + 1) * _WORD
-    if size != expected:
-        raise ValueError(
-            f"it is {'truncated' if size < expected else 'too long'}, with {size} bytes where "
-            f"{layout.vectors} vectors of length {layout.length} take {expected}; "
-            "copy or save it again"
-        )
-    if not np.can_cast(layout.scalar, Scalar):
+def peek(path: str | PathLike[str]) -> tuple[tuple[int, ...], dict[str, Array]]:
+    """The shape (N, n) of a file's vectors, and its arrays that are not distributed.
+
+    It neither communicates nor reads the vectors, so the checksum goes unchecked.
+    """
+    with words.naming("load", path), open(path, "rb") as file:
+        layout = _readable_layout(file)
+        placed = list(zip(layout.records, layout.starts, strict=False))[2:]
+        whole = {r.name: _read_array(file, r, start, range(0)) for r, start in placed if not r.by_row}
+    return layout.vectors.shape, whole
+
+
+def _lay_out(contents: Contents, imaginary: bool) -> tuple[Layout, list[Array]]:
+    """The layout, and an array for each of its records. Real vectors open in any build."""
+    length, others = contents.block.sizes[1], contents.arrays
+    rows = contents.block.rows if imaginary else contents.block.rows.real
+    entries = [("samples", np.asarray(contents.samples, float), None), ("vectors", rows, length)]
+    entries += [(name, np.asarray(array), None) for name, array in sorted(others.whole.items())]
+    entries += [(name, array, length) for name, array in sorted(others.by_row.items())]
+    return Layout(tuple(Record.of(*entry) for entry in entries)), [entry[1] for entry in entries]
+
+
+def _lines(record: Record, start: int, local: Array, offset: int) -> Iterator[tuple[int, Array]]:
+    """Each stretch of a rank's entries that is contiguous in the file, and its position."""
+    for number, index in enumerate(np.ndindex(record.shape[:-1])):
+        yield start + (number * record.shape[-1] + offset) * record.words_each, local[index]
+
+
+def _encoded(array: Array, record: Record) -> bytes:
+    return array.astype(record.type, copy=False).tobytes()
+
+
+def _read_array(file: BinaryIO, record: Record, start: int, owned: range) -> Array:
+    if not record.by_row or len(owned) == record.shape[-1]:
+        return words.read(file, start, np.empty(record.shape, record.type))
+    local = np.empty((*record.shape[:-1], len(owned)), record.type)
+    for position, line in _lines(record, start, local, owned.start):
+        words.read(file, position, line)
+    return local
+
+
+def _readable_layout(file: BinaryIO) -> Layout:
+    layout = read_layout(file)
+    if layout.vectors.is_complex and not COMPLEX:
         raise ValueError(
             "its vectors are complex, but this PETSc was built for real numbers; use one "
             "configured with --with-scalar-type=complex, or build the basis again"
@@ -166,39 +239,18 @@ def _read_layout(file: BinaryIO) -> _Layout:
     return layout
 
 
-def _checksum(data: bytes | Array, position: int) -> int:
-    """The sum of a hash of each word and its position, which any split among ranks preserves."""
-    words = np.frombuffer(data, "<u8")
-    total = 0
-    for start in range(0, len(words), _PIECE):
-        piece = words[start : start + _PIECE]
-        counter = np.arange(len(piece), dtype=np.uint64) + np.uint64(position + start + 1)
-        # SplitMix64's mixing is one to one, so no change to a single word goes unseen.
-        z = piece + counter * np.uint64(0x9E3779B97F4A7C15)
-        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        total += int((z ^ (z >> np.uint64(31))).sum())
-    return total
+def _checksum_of(file: BinaryIO, positions: range) -> int:
+    buffer = np.empty(min(words.PIECE, len(positions)))
+    return sum(
+        words.checksum(words.read(file, start, buffer[: positions.stop - start]), start)
+        for start in positions[:: words.PIECE]
+    )
 
 
 def _share(count: int, comm: Comm) -> range:
     each, extra = divmod(count, comm.size)
     start = comm.rank * each + min(comm.rank, extra)
     return range(start, start + each + (comm.rank < extra))
-
-
-def _write(file: BinaryIO, position: int, data: bytes) -> int:
-    """Write words at a position; their part of the checksum."""
-    file.seek(position * _WORD)
-    file.write(data)
-    return _checksum(data, position)
-
-
-def _read(file: BinaryIO, position: int, out: Array) -> Array:
-    file.seek(position * _WORD)
-    if out.size and file.readinto(out.view(np.uint8).data) != out.nbytes:  # type: ignore[attr-defined]
-        raise ValueError("it was truncated while being read; copy or save it again")
-    return out
 
 
 def _require_replaceable(target: Path) -> None:
@@ -211,23 +263,8 @@ def _require_replaceable(target: Path) -> None:
         raise PermissionError("it is read-only; give another name")
 
 
-def _publish(draft: Path, target: Path, sync: bool) -> None:
-    with suppress(OSError):
-        shutil.copymode(target, draft)
-    draft.replace(target)
-    if not sync:
-        return
-    # Makes the rename outlast a power cut, on the file systems that can.
-    with suppress(OSError), ExitStack() as stack:
-        folder = os.open(target.parent, os.O_RDONLY)
-        stack.callback(os.close, folder)
-        os.fsync(folder)
-
-
 @contextmanager
 def _opened(draft: Path, sync: bool) -> Iterator[BinaryIO]:
-    if not draft.exists():
-        raise FileNotFoundError("not every rank sees its folder; use a shared file system")
     with open(draft, "r+b") as file:
         yield file
         file.flush()
@@ -236,13 +273,7 @@ def _opened(draft: Path, sync: bool) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def _reporting(comm: Comm, verb: str, path: str | PathLike[str]) -> Iterator[None]:
+def _together(comm: Comm, verb: str, path: str | PathLike[str]) -> Iterator[None]:
     """Raise any rank's error on all of them, with the name of the file."""
-    with comm.together():
-        try:
-            yield
-        except OSError as error:
-            cause = error.strerror or error
-            raise type(error)(f"cannot {verb} the basis file {path}: {cause}") from None
-        except ValueError as error:
-            raise ValueError(f"cannot {verb} the basis file {path}: {error}") from None
+    with comm.together(), words.naming(verb, path):
+        yield

@@ -114,7 +114,7 @@ class Context:
         basis = Basis() if self._given is None else self._given
         if path:
             path = path_for(path, self._block_number, existing=True)
-            basis = Basis._from_block(*storage.load(path, comm, P.getSize()[0]))
+            basis = Basis._from_contents(storage.load(path, comm, P.getSizes()[0]))
         learner = Learner(comm, basis, P)
         if name:
             sharing.publish(name, learner)

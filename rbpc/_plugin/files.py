@@ -33,6 +33,6 @@ class Saver:
         if not learner.compressions or self._changes % _CHANGES_BETWEEN_SAVES == 0:
             block.orthonormalise()
             # The rename protects against a killed job. Waiting for the disk would outlast a solve.
-            storage.save(self._path, block, learner.basis.samples, sync=False)
+            storage.save(self._path, learner.basis._contents(), sync=False)
         self._state = (block.epoch, len(block))
         self._changes += learner.compressions > 0

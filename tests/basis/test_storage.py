@@ -124,7 +124,7 @@ DAMAGE = {
     "cut short": (lambda data: data[:-1], "truncated"),
     "appended to": (lambda data: data + data, "too long"),
     "another format": (lambda data: b"\x93NUMPY" + data, "not a basis file"),
-    "newer": (with_word(1, 3), "version 3, newer"),
+    "newer": (with_word(1, 4), "version 4, newer"),
     "no version": (with_word(1, 0), "corrupt"),
     "an absurd length": (with_word(2, 2**60), "truncated"),
     "an absurd count": (with_word(3, 2**63), "truncated"),
