@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rbpc._petsc import Array, PETSc, Scalar, destroy, diagonal, has_diagonal, native
+from rbpc._petsc import Array, PETSc, destroy, diagonal, has_diagonal, native
 from rbpc._petsc.comm import Comm
 
 Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
@@ -96,46 +96,10 @@ class System:
         out.aypx(-1.0, self.b)
         return out
 
-    def is_hermitian(self, apply: Operator, inverse: bool = False) -> bool:
-        """Whether uᴴBv is the conjugate of vᴴBu, or B gives NaN.
-
-        B is an operator of the scale of A, or of its ``inverse``. It is tested as if scaled to a
-        unit diagonal, or a few huge rows would hide the rest.
-        """
-        weights = 1 / np.sqrt(self.row_scales)
-        if native.has_rows(self.A) and self.comm.any(not self.diagonal.all()):
-            weights = balancing(self.A, abs(self.diagonal), self.mult)
-        weights = 1 / weights if inverse else weights
-        u, v = weights * (np.random.default_rng(self.comm.rank).random((2, len(weights))) - 0.5)
-        source, image = self.b.duplicate(), self.b.duplicate()
-        sums = []
-        for trial, test in ((u, v), (v, u)):
-            apply(write(source, trial), image)
-            scaled = image.array_r * weights
-            sums += [np.vdot(test, image.array_r), np.vdot(scaled, scaled)]
-        destroy(source, image)
-        back, _, forth, scale = self.comm.sum(np.array(sums, Scalar))
-        # Loose enough for a Jacobian by finite differences.
-        return not abs(forth - back.conjugate()) > 1e-6 * np.sqrt(scale.real)
-
     def close(self) -> None:
         """Free what it has made, and let go of the rest."""
         destroy(*self._made)
         vars(self).clear()
-
-
-def balancing(A: PETSc.Mat, pivots: Array, mult: Operator) -> Array:
-    """Factors for the rows that, with those for the columns, bring the entries near 1. Collective.
-
-    ``pivots`` are the sizes on the diagonal. With the transposed ``mult``, it serves the columns.
-    """
-    factors = np.divide(1, np.sqrt(pivots), out=np.zeros_like(pivots), where=pivots > 0)
-    (probe, image), sizes = A.createVecs(), np.zeros_like(factors)
-    for random in np.random.default_rng(A.comm.rank).uniform(-1, 1, (3, len(factors))):
-        mult(write(probe, factors * random), image)
-        np.maximum(sizes, abs(image.array_r), out=sizes)
-    destroy(probe, image)
-    return np.where(factors > 0, factors, 1 / np.where(sizes > 0, sizes, 1))
 
 
 def write(vector: PETSc.Vec, local: Array | float) -> PETSc.Vec:

@@ -4,7 +4,8 @@ import numpy as np
 
 from rbpc._petsc import Array, PETSc, destroy
 from rbpc._petsc.comm import Comm
-from rbpc._petsc.system import balancing, write
+from rbpc._petsc.symmetry import balancing
+from rbpc._petsc.system import write
 from rbpc._smoother.inner import Kept, Symmetric
 
 # The pivoting of a factorisation copes with diagonal entries that differ by less than this.

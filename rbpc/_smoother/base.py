@@ -52,6 +52,13 @@ class Smoother(ABC):
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
         """z = S·r, or Sᵀ·r."""
 
+    def apply_half(self, r: PETSc.Vec, z: PETSc.Vec, left: bool) -> None:
+        """z = L·r or R·r, where S = R·L. Unless it has a better split, L is all of S."""
+        if left:
+            self.apply(r, z)
+        else:
+            r.copy(z)
+
     @abstractmethod
     def is_hermitian(self, system: System) -> bool:
         """Whether it is so, given that the matrix is."""

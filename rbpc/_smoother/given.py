@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rbpc._petsc import PETSc, native
+from rbpc._petsc.symmetry import is_hermitian_inverse
 from rbpc._petsc.system import System
 from rbpc._smoother.base import Smoother, Task, release_blocks
 from rbpc._smoother.named import costs_of
@@ -68,5 +69,5 @@ class Given(Smoother):
     def is_hermitian(self, system: System) -> bool:
         assert self._pc is not None
         if (kind := self._pc.getType()) not in self._hermitian:
-            self._hermitian[kind] = system.is_hermitian(self.apply, inverse=True)
+            self._hermitian[kind] = is_hermitian_inverse(system, self.apply)
         return self._hermitian[kind]

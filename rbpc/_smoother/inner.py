@@ -10,6 +10,7 @@ import numpy as np
 from rbpc._petsc import Array, PETSc, destroy, diagonal, has_entries, native
 from rbpc._petsc.krylov import Run
 from rbpc._petsc.options import defaults
+from rbpc._petsc.symmetry import is_hermitian_inverse
 from rbpc._petsc.system import System
 from rbpc._smoother.base import Smoother, Task, release_blocks, spread
 
@@ -74,9 +75,12 @@ class Inner(Smoother):
         else:
             self.pc.apply(r, z)
 
+    def apply_half(self, r: PETSc.Vec, z: PETSc.Vec, left: bool) -> None:
+        (self.pc.applySymmetricLeft if left else self.pc.applySymmetricRight)(r, z)
+
     def is_hermitian(self, system: System) -> bool:
         if self._hermitian is None:
-            self._hermitian = system.is_hermitian(self.apply, inverse=True)
+            self._hermitian = is_hermitian_inverse(system, self.apply)
         return self._hermitian
 
     def outdate(self) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from rbpc._petsc import PETSc, has_entries
 from rbpc._petsc.krylov import Run
+from rbpc._petsc.symmetry import is_hermitian
 from rbpc._petsc.system import System
 from rbpc._policy.backoff import Backoff
 
@@ -52,7 +53,7 @@ class Traits:
         """
         due = work >= _WORTH_A_TEST or not self._symmetry_test.waiting
         if due and self._tested != self.solves:
-            before, self.hermitian = self.hermitian, system.is_hermitian(system.mult)
+            before, self.hermitian = self.hermitian, is_hermitian(system)
             self._tested = self.solves
             if before == self.hermitian:  # The test was in vain, so the next can wait.
                 self._symmetry_test.failed()
