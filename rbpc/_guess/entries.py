@@ -79,6 +79,15 @@ class Entries:
         self._matrix.data = self._matrix.data[self._order]
         return True
 
+    @property
+    def values(self) -> Array:
+        """The entries last read. Set them to stand for another matrix of the same pattern."""
+        return self._matrix.data
+
+    @values.setter
+    def values(self, values: Array) -> None:
+        self._matrix.data = values
+
     def magnitudes(self) -> Array:
         """The sum of the absolute values in each row."""
         return np.bincount(self._rows, np.abs(self._matrix.data), self._matrix.shape[0])
