@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rbpc._affine.solver import Result, Solver
     from rbpc._affine.system import AffineSystem
     from rbpc._basis.basis import Basis
+    from rbpc._outputs.evaluation import Evaluation
     from rbpc._plugin.ksp import RBKSP
     from rbpc._plugin.pc import RBIPC
 
@@ -25,6 +26,7 @@ __all__ = [
     "AffineSystem",
     "Basis",
     "ConvergenceError",
+    "Evaluation",
     "Result",
     "Solver",
     "from_samples",
@@ -38,6 +40,7 @@ _HOMES = {
     "AffineSystem": "_affine.system",
     "Basis": "_basis.basis",
     "ConvergenceError": "_affine.errors",
+    "Evaluation": "_outputs.evaluation",
     "RBIPC": "_plugin.pc",
     "RBKSP": "_plugin.ksp",
     "Result": "_affine.solver",

@@ -10,8 +10,9 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     ["__main__"],
     ["firedrake", "_replay", "gallery"],
-    ["_snes", "_outputs"],
+    ["_snes"],
     ["_plugin", "_affine", "_nonlinear"],
+    ["_outputs"],
     ["_engine"],
     ["_guess", "_smoother", "_files"],
     ["_basis"],

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbpc._affine.certificate import Estimate
+from rbpc._affine.family import AffineFamily
 from rbpc._affine.misses import MAX_ITERATIONS, Misses
 from rbpc._affine.system import AffineSystem, Point
 from rbpc._basis.basis import Basis
+from rbpc._outputs.evaluation import Evaluation, Request
 from rbpc._petsc import Array, PETSc, destroy
 
 _CERTIFIED = PETSc.Log.Event("RBCertified")
@@ -85,6 +87,7 @@ class Solver:
         )
         self._system, self._model, self._rtol = system, self._misses.model, rtol
         self._null_space = system._null_space()
+        self._family: AffineFamily | None = None
 
     def __repr__(self) -> str:
         return f"<Solver of {self._system} to rtol = {self._rtol:g} on N = {len(self.basis)}>"
@@ -126,6 +129,32 @@ class Solver:
             yield from self._solve_batch(*self._system._evaluate(batch))
         # Another rank may still have parameters, and must be told that this one has none.
         self._system._evaluate([])
+
+    def evaluate(
+        self,
+        mus: ArrayLike,
+        outputs: Iterable[PETSc.Vec | PETSc.Mat],
+        *,
+        rtol: float = 1e-6,
+        atol: float = 0,
+        gradient: bool = False,
+    ) -> Evaluation:
+        """A few numbers at many parameters, each within ``atol + rtol·|value|`` of the true one.
+
+        It learns a basis of its own, of solutions and adjoints, and keeps it for the next call.
+
+        Args:
+            mus: Samples × parameters.
+            outputs: A Vec ℓ for ℓᴴx, or a Mat M for xᴴMx.
+            rtol: The relative tolerance of each value.
+            atol: The absolute one, which an output that may be zero needs.
+            gradient: Whether to find the derivatives by μ too.
+        """
+        request = Request(rtol, atol, gradient)
+        self._system._evaluate([])
+        if self._family is None or self._family.revision != self._system._revision:
+            self._family = AffineFamily(self._system, self._misses)
+        return self._family.evaluate(mus, outputs, request)
 
     def _close(self) -> None:
         """Free the matrix and the smoother now."""

@@ -1,0 +1,162 @@
+"""A batch of samples, and what is known of each so far."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbpc._outputs.calibration import Calibration
+from rbpc._outputs.evaluation import Request
+from rbpc._outputs.model import Model, Solution
+from rbpc._outputs.samples import Samples
+from rbpc._petsc import Array, Scalar
+
+UNSEEN, FULL = -1, -2
+"""In place of the size of a basis: for a sample that has no value yet, or that of a full solve."""
+
+# The samples whose reduced solutions are held at a time.
+_PIECE = 256
+# The relative residual of the sentinel at which no resonance is thought to be missing.
+_SENTINEL_RESIDUAL = 2e-3
+# On the largest ratio that two sizes of the basis have shown among many samples.
+_NESTED_MARGIN = 2.0
+
+
+class Estimates(NamedTuple):
+    """For some samples, with a row for each."""
+
+    terms: Array
+    """The value of each term of the outputs, before it is weighted by ψ."""
+    rounding: Array
+    """For each output. After a full solve, all of its error."""
+    products: Array
+    """‖r_p‖·‖r_d‖ for each output."""
+    displacement: Array
+    shortfall: Array
+    """The squared factor by which a residual is too large for a gradient or for the sentinel."""
+    sensitivities: Array
+    """As from `Model.sensitivities`; without coefficients if no gradient is asked for."""
+
+
+class Batch:
+    """The samples' values and errors. Its methods are collective, and its arrays alike on all ranks.
+
+    Attributes:
+        sizes: For each sample, that of the basis which gave its value, or `UNSEEN` or `FULL`.
+        tries: For each sample, the corrections that have been learned there.
+    """
+
+    def __init__(
+        self, samples: Samples, request: Request, model: Model, calibration: Calibration
+    ) -> None:
+        self.samples, self.request = samples, request
+        self._model, self._calibration = model, calibration
+        self._comm, outputs, count = model.space.family.comm, model.outputs, len(samples)
+        self.sizes, self.tries = np.full(count, UNSEEN), np.zeros(count, int)
+        self.values = np.zeros((count, outputs.count), Scalar)
+        coefficients = request.gradient * (samples.theta.shape[1] + samples.phi.shape[1])
+        self.known = Estimates(
+            np.zeros((count, len(outputs.owners)), Scalar),
+            *np.zeros((2, count, outputs.count)),
+            *np.zeros((2, count)),
+            np.zeros((count, len(outputs.adjoints), coefficients), Scalar),
+        )
+
+    def estimate(self, rows: Array, size: int) -> None:
+        """Solve these samples on the first ``size`` vectors. The ranks share the work."""
+        comm = self._comm
+        pieces = np.array_split(rows, comm.size * -(-len(rows) // (comm.size * _PIECE)) or 1)
+        with comm.together():
+            own = [(p, self._reduced(p, size)) for p in pieces[comm.rank :: comm.size] if len(p)]
+        seen = rows[(self.sizes[rows] >= 0) & (self.sizes[rows] != size)]
+        before = self.sizes[seen], self.values[seen], self.known.products[seen], self._rest(seen)
+        for results in comm.gather(own):
+            for piece, estimates in results:
+                self.store(piece, size, estimates)
+        self._compare(seen, size, *before)
+
+    def store(self, rows: Array, size: int, estimates: Estimates) -> None:
+        """Keep the estimates of these samples."""
+        self.sizes[rows] = size
+        self.values[rows] = self._model.outputs.total(self.samples.psi[rows] * estimates.terms)
+        for whole, part in zip(self.known, estimates, strict=True):
+            whole[rows] = part
+
+    def errors(self, rows: Array) -> Array:
+        """Of these samples' outputs, by the present calibration."""
+        first = self._constants(rows, 0) * self.known.products[rows]
+        errors: Array = first + self._rest(rows)
+        return errors
+
+    def excess(self, rows: Array) -> Array:
+        """Each error over what is allowed; infinite where there is no value."""
+        errors = self.errors(rows)
+        excess = np.where(errors == 0, 0, errors / self.request.allowed(self.values[rows]))
+        return np.where(np.isnan(excess) | (self.sizes[rows, None] == UNSEEN), np.inf, excess)
+
+    def failing(self, rows: Array | None = None) -> Array:
+        """Those of these samples, by default all, that are not good enough: the worst first."""
+        rows = np.arange(len(self.sizes)) if rows is None else rows
+        rows = rows[self.sizes[rows] != FULL]
+        worst = np.maximum(self.excess(rows).max(axis=1), self.known.shortfall[rows])
+        failing = np.flatnonzero(~(worst <= 1) | (not self._calibration.trusted))
+        return self._comm.agree(rows[failing[np.argsort(-worst[failing], kind="stable")]])
+
+    def shortfalls(self, solution: Solution) -> Array:
+        """For each sample and problem, the squared factor by which the residual is too large."""
+        needed = np.full(solution.relative.shape[1], _SENTINEL_RESIDUAL)
+        needed[: 1 + len(self._model.outputs.adjoints)] = self.request.residual
+        shortfalls: Array = np.where(needed < np.inf, solution.relative / needed, 0) ** 2
+        return shortfalls
+
+    def gradients(self, slopes: Array) -> Array:
+        """Of all samples, from the derivatives of their θ, φ and ψ."""
+        outputs, split = self._model.outputs, self.known.sensitivities.shape[2]
+        through_x = outputs.change(self.known.sensitivities @ slopes[:, :split])
+        gradients: Array = through_x + outputs.total(
+            self.known.terms[..., None] * slopes[:, split:]
+        )
+        return gradients
+
+    def _reduced(self, rows: Array, size: int) -> Estimates:
+        model, samples = self._model, self.samples[rows]
+        solution = model.solve(samples, size)
+        sensitivities = self.known.sensitivities[rows]
+        if self.request.gradient:
+            sensitivities = model.sensitivities(samples, solution)
+        return Estimates(
+            solution.terms,
+            solution.rounding,
+            model.products(solution),
+            solution.displacement,
+            self.shortfalls(solution).max(axis=1),
+            sensitivities,
+        )
+
+    def _constants(self, rows: Array, order: int) -> Array:
+        """For each of these samples, those of the first or the second order."""
+        sizes, places = np.unique(self.sizes[rows], return_inverse=True)
+        table = [self._calibration.constants(max(size, 0))[order] for size in [*sizes, 0]]
+        constants: Array = np.array(table)[places]
+        return np.where(self.sizes[rows, None] == FULL, 0, constants)
+
+    def _rest(self, rows: Array) -> Array:
+        """The errors of rounding and of the second order."""
+        rest: Array = self.known.rounding[rows]
+        if (outputs := self._model.outputs).matrices:
+            constants = outputs.total(abs(self.samples.psi[rows]) * self._constants(rows, 1))
+            rest += constants * self.known.displacement[rows, None]
+        return rest
+
+    def _compare(
+        self, rows: Array, size: int, sizes: Array, values: Array, products: Array, rest: Array
+    ) -> None:
+        """Calibrate on earlier values: two can differ by no more than the sum of their errors.
+
+        This sees many more samples than full solves could, and so the tail of the ratios.
+        """
+        gaps = abs(self.values[rows] - values) - rest - self._rest(rows)
+        ratios = gaps / (products + self.known.products[rows])
+        ratios, smaller = np.where(np.isfinite(ratios), ratios, 0), np.minimum(sizes, size)
+        found = {int(n): ratios[smaller == n].max(axis=0) for n in np.unique(smaller)}
+        for known, largest in self._comm.agree(found).items():
+            self._calibration.note(known, _NESTED_MARGIN * largest)

@@ -1,0 +1,188 @@
+"""What lasts from call to call, and the three ways in which full solves add to it."""
+
+import numpy as np
+
+from rbpc._outputs import full
+from rbpc._outputs.allowance import Allowance
+from rbpc._outputs.batch import FULL, UNSEEN, Batch
+from rbpc._outputs.calibration import Calibration
+from rbpc._outputs.family import Family
+from rbpc._outputs.model import Model, Solution
+from rbpc._outputs.samples import Samples, describe
+from rbpc._outputs.selection import Pick, choose
+from rbpc._outputs.sketch import Sketch
+from rbpc._outputs.space import Space
+from rbpc._outputs.terms import Outputs
+from rbpc._petsc import Array, Scalar
+
+# A round adds this share of the basis: one pass over the basis then serves many vectors.
+_GROWTH = 1 / 8
+# Candidates for each correction of a round.
+_CANDIDATES = 4
+# Adjoints for each solution, which serves all outputs where an adjoint serves one.
+_ADJOINT_SHARE = 0.5
+# A sample that still fails after so many corrections of its own is solved in full.
+_MOST_TRIES = 3
+# To learn from a solve that was needed anyway costs this share of a correction.
+_PROJECTING = 0.25
+# The margin on a ratio that has shown an estimate to be too low.
+_MARGIN_AFTER_FAILURE = 4.0
+
+
+class Learner:
+    """A basis, the calibration of its errors, and its allowance. Its methods are collective.
+
+    Args:
+        family: The problem.
+        outputs: The first that are asked for.
+        theta: The coefficients of some samples, which set the scale of each row.
+    """
+
+    def __init__(self, family: Family, outputs: Outputs, theta: Array) -> None:
+        self._comm, rows = family.comm, family.sizes[1]
+        sizes = np.ma.median(np.ma.masked_equal(abs(theta), 0), axis=0).filled(0)
+        self.model = Model(Space(family, Sketch(family, sizes)), outputs)
+        self.calibration = Calibration(outputs.count, len(outputs.owners))
+        self.allowance = Allowance(rows, rows * np.dtype(Scalar).itemsize / family.comm.size)
+        self._adjoints_due, self._warned = 0.0, set[int]()
+
+    @property
+    def size(self) -> int:
+        """That of the basis."""
+        return len(self.model.space)
+
+    @property
+    def room(self) -> int:
+        """The vectors that may be added now."""
+        return self.allowance.room(self.size)
+
+    def use(self, outputs: Outputs) -> bool:
+        """Carry on with these outputs; whether they are new. The basis stays."""
+        if new := self._comm.any(not outputs.equals(self.model.outputs)):
+            self.model.use(outputs)
+            self.calibration, self._warned = Calibration(outputs.count, len(outputs.owners)), set()
+        return new
+
+    def prepare(self, batch: Batch) -> None:
+        """Bring the model up to the basis, and give it a sentinel if the batch needs one.
+
+        A resonance that the loads hardly excite leaves small residuals, and yet a large error near
+        its frequency. The sentinel is a random load, whose residual is large while any is missing.
+        """
+        model = self.model
+        model.update()
+        if not len(model.sentinel) and self._comm.agree(model.may_resonate(batch.samples.theta)):
+            model.sentinel = full.smooth_noise(model, batch.samples[[len(batch.sizes) // 2]])[None]
+            model.update()
+            batch.sizes[batch.sizes != FULL] = UNSEEN
+
+    def enrich(self, batch: Batch, failing: Array, in_full: bool) -> None:
+        """Learn the corrections that these samples, the worst first, need most.
+
+        With ``in_full``, the samples whose solutions are chosen are solved to the tolerance.
+        """
+        count = min(max(round(_GROWTH * self.size), 2), self.room)
+        rows = failing[: _CANDIDATES * max(count, 8)]
+        solution = self._solution(batch, rows)
+        picks = self._choose(batch, rows, solution, count)
+        np.add.at(batch.tries, rows[[pick.row for pick in picks]], 1)
+        stubborn = {pick.row for pick in picks if batch.tries[rows[pick.row]] > _MOST_TRIES}
+        stubborn |= {pick.row for pick in picks if in_full and pick.problem == 0}
+        picks = [pick for pick in picks if pick.problem or pick.row not in stubborn]
+        vectors, unsolved = self._corrections(batch.samples[rows], solution, picks)
+        self.allowance.spend(len(picks))
+        for row in sorted(stubborn | unsolved):
+            vectors += (more := self.settle(batch, rows[row], check=True))
+            self.allowance.spend(_PROJECTING * len(more))
+        self._learn(vectors[: max(count, self.room)])
+
+    def audit(self, batch: Batch, row: int) -> bool:
+        """Solve a sample that has passed in full; whether its errors were within their estimates."""
+        rows = np.array([row])
+        size, products = batch.sizes[row], batch.known.products[row].copy()
+        values, errors = batch.values[rows], batch.errors(rows)
+        vectors = self.settle(batch, row, check=True)
+        (gaps,) = abs(batch.values[rows] - values) - batch.errors(rows)
+        held, ratios = self._comm.agree((gaps <= errors[0], gaps / products))
+        if held.all():
+            return True
+        self.calibration.note(size, np.where(held, 0, _MARGIN_AFTER_FAILURE * ratios))
+        self._learn(vectors[: self.room])
+        self.prepare(batch)
+        return False
+
+    def settle(self, batch: Batch, row: int, check: bool) -> list[Array]:
+        """Solve a sample in full, and ``check`` the calibration on it; what could be learned."""
+        rows = np.array([row])
+        sample, solution = batch.samples[rows], self._solution(batch, rows)
+        # A poor Galerkin solution of an indefinite problem is a worse start than none.
+        useful = check or solution.relative[0, 0] < 1
+        (guess,) = full.guesses(self.model, solution.coefficients[:, 0, : self.size * useful])
+        estimates, correction, adjoints = full.settle(self.model, sample, guess, batch.request)
+        batch.store(rows, FULL, estimates)
+        if check:
+            self._calibrate(sample, solution, {0: correction})
+        for output in self._comm.agree({*np.flatnonzero(batch.excess(rows) > 1)} - self._warned):
+            self._warned.add(output)
+            self._comm.warn(
+                f"output {output} is {batch.values[row, output]:.1e} at {describe(sample)}, where "
+                f"rounding leaves an error of {batch.errors(rows)[0, output]:.1e}. Such samples are "
+                "solved in full, and miss the tolerance; give an atol above that error."
+            )
+        return [correction.step, *adjoints]
+
+    def _solution(self, batch: Batch, rows: Array) -> Solution:
+        return self._comm.agree(self.model.solve(batch.samples[rows], self.size))
+
+    def _choose(self, batch: Batch, rows: Array, solution: Solution, count: int) -> list[Pick]:
+        excess, scores = batch.excess(rows), batch.shortfalls(solution)
+        adjoints = self.model.outputs.adjoints
+        blame = np.column_stack([excess.max(axis=1), excess[:, adjoints]])
+        # An adjoint that is exact, as that of an energy, has nothing to add.
+        blame[:, 1:] *= ~(
+            solution.relative[:, 1 : 1 + len(adjoints)] < 1e-3 * solution.relative[:, :1]
+        )
+        scores[:, : blame.shape[1]] = np.maximum(scores[:, : blame.shape[1]], blame)
+        scales = self.model.space.sketch.scales(batch.samples.theta[rows])
+        sketches = (solution.sketches / np.sqrt(scales)[:, None, :, None]).transpose(2, 3, 0, 1)
+        due = int((self._adjoints_due + _ADJOINT_SHARE * count) / (1 + _ADJOINT_SHARE))
+        picks = choose(scores, sketches.reshape(*scores.shape, -1), count, min(due, count))
+        picks = self._comm.agree(picks)
+        change = sum(-1 if pick.problem else _ADJOINT_SHARE for pick in picks)
+        self._adjoints_due = max(self._adjoints_due + change, 0.0)
+        return picks
+
+    def _corrections(
+        self, samples: Samples, solution: Solution, picks: list[Pick]
+    ) -> tuple[list[Array], set[int]]:
+        """The vectors for these picks, and the rows at which none could be found."""
+        model, vectors, unsolved, primal = self.model, [], set(), {}
+        wanted = sorted({(pick.row, problem) for pick in picks for problem in (0, pick.problem)})
+        coefficients = solution.coefficients[[w[0] for w in wanted], [w[1] for w in wanted]]
+        guesses = dict(zip(wanted, full.guesses(model, coefficients), strict=True))
+        for row, problem, digits in picks:
+            sample, x, step = samples[[row]], guesses[row, 0], None
+            if problem:
+                z = guesses[row, problem]
+                step = full.correct_adjoint(model, sample, x, z, problem - 1, digits)
+            elif correction := full.correct(model, sample, x, digits):
+                primal[row], step = correction, correction.step
+            if step is None:
+                unsolved.add(row)
+            else:
+                vectors.append(step)
+        if primal:
+            self._calibrate(samples, solution, primal)
+        return vectors, unsolved
+
+    def _calibrate(
+        self, samples: Samples, solution: Solution, corrections: dict[int, full.Correction]
+    ) -> None:
+        found = full.ratios(self.model, samples, solution, corrections)
+        for row, constants in zip(corrections, found, strict=True):
+            self.calibration.note(self.size, *constants)
+            self.calibration.note_solve(self.size, np.append(samples.theta[row], samples.phi[row]))
+
+    def _learn(self, vectors: list[Array]) -> None:
+        if vectors:
+            self.model.space.extend(np.array(vectors))

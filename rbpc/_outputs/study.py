@@ -1,0 +1,173 @@
+"""One call of `evaluate`: estimate, learn where that pays, solve the rest in full, and audit."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rbpc._outputs.batch import FULL, UNSEEN, Batch
+from rbpc._outputs.evaluation import Evaluation, Request
+from rbpc._outputs.family import Family
+from rbpc._outputs.learner import Learner
+from rbpc._outputs.samples import Samples, Tabulate, slopes
+from rbpc._outputs.terms import Outputs
+from rbpc._petsc import Array, Scalar
+from rbpc._petsc.progress import progress
+from rbpc._policy.backoff import Backoff
+
+# The numbers that a batch may hold, about 16 MiB of them, and the fewest samples in one.
+_BATCH_NUMBERS, _LEAST_BATCH = 2**21, 512
+# A round tries so many new samples, and so many of the worst of the last round again.
+_TRIAL, _AGAIN = 128, 64
+# All samples are tried once at most this share of a trial fails. The rest then need more vectors.
+_FAILING = 0.15
+# The steps by which a basis is cut down, for samples that do not need all of it.
+_SHRINKING = 0.9
+# So few samples are solved in full at once, which teaches as much as corrections would.
+_FEW = 2
+# A basis that has grown by this factor is audited anew.
+_REGROWN = 1.1
+# Calls of few samples, as an optimiser makes, are audited once in at most so many samples.
+_LONGEST_PAUSE = 64
+
+
+class Study:
+    """Evaluates outputs of one family, and keeps what it learns. Its methods are collective."""
+
+    _learner: Learner
+
+    def __init__(self, family: Family) -> None:
+        self._family, self._comm = family, family.comm
+        self._started, self._audited_size = False, 0
+        self._audits = Backoff(_LONGEST_PAUSE)
+        self._generator = np.random.default_rng(0)
+
+    def evaluate(
+        self, mus: Array, outputs: Outputs, tabulate: Tabulate, request: Request
+    ) -> Evaluation:
+        """The outputs at each row of ``mus``, whose coefficients ``tabulate`` gives."""
+        shape = len(mus), outputs.count
+        gradients = np.empty((*shape, mus.shape[1]), Scalar) if request.gradient else None
+        result = Evaluation(np.empty(shape, Scalar), np.empty(shape), gradients)
+        length = _batch_length(self._family, outputs, mus.shape[1], request)
+        # Each batch is spread over the whole list, so that the first sees all of a sorted one.
+        stride = -(-len(mus) // length)
+        waiting, done, asked = list(range(stride)), [], len(mus)
+        self._audits.tick(len(mus))
+        bar = progress(self._comm, "evaluate", total=len(mus), unit="sample", delay=1)
+        with bar, np.errstate(all="ignore"):
+            while waiting:
+                numbers = np.arange(waiting.pop(0), len(mus), stride)
+                samples = Samples.of(self._comm, numbers, mus, tabulate)
+                batch, before = self._batch(samples, outputs, request, asked), bar.n
+                if not self._serve(batch, lambda count, n=before: bar.update(n + count - bar.n)):
+                    # The earlier batches were accepted by an estimate that has proved too low.
+                    waiting, done, bar.n = waiting + done, [], len(numbers)
+                self._collect(batch, tabulate, result)
+                done, asked = [*done, numbers[0]], 0
+        return result
+
+    def _batch(self, samples: Samples, outputs: Outputs, request: Request, asked: int) -> Batch:
+        if not self._started:
+            self._learner, self._started = Learner(self._family, outputs, samples.theta), True
+        elif asked and self._learner.use(outputs):
+            self._audited_size = 0
+        self._learner.allowance.ask(asked)
+        return Batch(samples, request, self._learner.model, self._learner.calibration)
+
+    def _serve(self, batch: Batch, report: Callable[[int], object]) -> bool:
+        """Bring every sample within the tolerance; whether every audit agreed with its estimate."""
+        learner, worst, held = self._learner, np.empty(0, int), True
+        while True:
+            learner.prepare(batch)
+            failing = batch.failing()
+            report(passed := len(batch.sizes) - len(failing))
+            if len(failing) == 0:
+                agreed = self._audit(batch)
+                held &= agreed
+                # Even an audit that agrees may have raised the constants.
+                if agreed and len(batch.failing()) == 0:
+                    return held
+                continue
+            worst = self._try(batch, failing, worst[:_AGAIN])
+            # No basis helps a sample whose tolerance is below the rounding of the reduced problem.
+            allowed = batch.request.allowed(abs(batch.values[worst]) + batch.errors(worst))
+            lost = (batch.known.rounding[worst] > allowed).any(axis=1) | (learner.room == 0)
+            lost = self._comm.agree(lost & (learner.calibration.trusted or learner.room == 0))
+            for count, row in enumerate(worst[lost], 1):
+                learner.settle(batch, row, check=not learner.calibration.trusted)
+                report(passed + count)
+            if len(worst := worst[~lost]):
+                learner.enrich(batch, worst, in_full=len(batch.sizes) <= _FEW)
+
+    def _try(self, batch: Batch, failing: Array, again: Array) -> Array:
+        """Estimate some of the failing samples, or all if most will pass; those that still fail."""
+        learner, size = self._learner, self._learner.size
+        stale = failing[batch.sizes[failing] != size]
+        trial, rest = np.split(self._generator.permutation(stale), [_TRIAL])
+        batch.estimate(np.union1d(trial, np.intersect1d(again, stale)), size)
+        if len(trial) == _TRIAL:
+            typical = np.median(batch.excess(trial).max(axis=1))
+            learner.allowance.note(size, self._comm.agree(typical))
+        if len(rest := rest[batch.sizes[rest] != size]):
+            if learner.room == 0 or len(batch.failing(trial)) <= _FAILING * len(trial):
+                many = (batch.sizes[rest] == UNSEEN).sum() > 16 * _TRIAL
+                batch.estimate(rest, self._least_size(batch, trial) if many else size)
+        return batch.failing(np.flatnonzero(batch.sizes == size))
+
+    def _least_size(self, batch: Batch, trial: Array) -> int:
+        """The fewest of the leading vectors on which most of a trial passes."""
+        size = self._learner.size
+        while size > 1:
+            batch.estimate(trial, smaller := int(_SHRINKING * size))
+            if len(batch.failing(trial)) > _FAILING * len(trial):
+                break
+            size = smaller
+        return size
+
+    def _audit(self, batch: Batch) -> bool:
+        """Solve some samples that have passed in full; whether their estimates held.
+
+        They are those unlike any solved so far, those nearest the tolerance, and random ones.
+        """
+        learner, samples = self._learner, batch.samples
+        coefficients = np.hstack([samples.theta, samples.phi])
+        while len(rows := np.flatnonzero(batch.sizes != FULL)):
+            unlike = self._comm.agree(learner.calibration.most_unlike(coefficients[rows]))
+            if unlike is None:
+                break
+            if not learner.audit(batch, rows[unlike]):
+                return False
+        if len(rows) == 0:
+            return True
+        count = int(not self._audits.waiting)
+        if learner.size > _REGROWN * self._audited_size:
+            count = max(count, math.ceil(math.log2(len(rows)) / 2))
+        nearest = rows[np.argsort(-batch.excess(rows).max(axis=1))[: count // 2]] if count else rows
+        random = self._generator.choice(rows, (count + 1) // 2, replace=False)
+        for row in self._comm.agree(np.union1d(nearest[: count // 2], random)):
+            if not learner.audit(batch, row):
+                self._audits.succeeded()
+                return False
+        if count:
+            self._audits.failed()  # To find fault, so the next audit can wait longer.
+            self._audited_size = learner.size
+        return True
+
+    def _collect(self, batch: Batch, tabulate: Tabulate, result: Evaluation) -> None:
+        numbers, reduced = batch.samples.numbers, int((batch.sizes != FULL).sum())
+        result.values[numbers] = batch.values
+        result.errors[numbers] = self._comm.agree(batch.errors(np.arange(len(numbers))))
+        if result.gradients is not None:
+            with self._comm.together():
+                gradients = batch.gradients(slopes(batch.samples, tabulate))
+            result.gradients[numbers] = self._comm.agree(gradients)
+        self._learner.allowance.serve(reduced)
+        self._family.count(reduced, len(numbers) - reduced, self._learner.size)
+
+
+def _batch_length(family: Family, outputs: Outputs, parameters: int, request: Request) -> int:
+    coefficients = len(family.matrices) + len(family.loads) + len(outputs.owners)
+    numbers = parameters + coefficients + 8 * len(outputs.owners)
+    numbers += request.gradient * coefficients * (parameters + len(outputs.adjoints))
+    return max(_BATCH_NUMBERS // numbers, _LEAST_BATCH)
