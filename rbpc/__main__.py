@@ -1,10 +1,12 @@
 """The ``rbpc`` command line."""
 
 import argparse
+import math
 import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from time import perf_counter
 
 from rbpc import __version__
 
@@ -29,6 +31,7 @@ to replay files from SciPy or MATLAB, where a name after ':' picks a variable:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    start = perf_counter()
     own, petsc_options = _split(sys.argv[1:] if argv is None else argv)
     arguments = _parser().parse_args(own)
 
@@ -37,12 +40,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         import petsc4py
 
         petsc4py.init(["rbpc", *petsc_options])
-        from rbpc._replay.command import replay
+        from rbpc._replay.command import Request, replay
     except ImportError as error:
         print(f"rbpc: {_lacking(error)}", file=sys.stderr)
         return 2
     try:
-        return replay(arguments.matrices, arguments.rhs, arguments.json, arguments.plot)
+        files = arguments.matrices, arguments.rhs
+        return replay(Request(*files, arguments.json, arguments.plot, arguments.budget, start))
     except KeyboardInterrupt:
         return 130
 
@@ -77,7 +81,24 @@ def _parser() -> argparse.ArgumentParser:
         )
     replay.add_argument("--json", action="store_true", help="print JSON in place of the table")
     replay.add_argument("--plot", type=Path, metavar="FILE", help="draw time and iterations")
+    replay.add_argument(
+        "--budget",
+        type=_seconds,
+        default=60.0,
+        metavar="SECONDS",
+        help="the time in which to give a verdict (default: 60; inf for no limit)",
+    )
     return parser
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not seconds > 0:
+        raise argparse.ArgumentTypeError(f"must be a positive number of seconds; got {text!r}")
+    return seconds
 
 
 def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -1,6 +1,7 @@
 """The solvers that take part, each of them a set of PETSc options."""
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 from rbpc._petsc import COMPLEX, PETSc
 from rbpc._replay.recording import Recording
@@ -8,14 +9,14 @@ from rbpc._replay.recording import Recording
 Settings = dict[str, str]
 
 DIRECT_UP_TO = 100_000
-"""Above this many rows, one factorisation of a 3-D problem can outlast all the rest."""
+"""Above this many rows, the factors of a 3-D problem can outgrow the memory."""
 
 _RBIPC = {"pc_type": "python", "pc_python_type": "rbpc.RBIPC"}
 _RBKSP = {"ksp_type": "python", "ksp_python_type": "rbpc.RBKSP"}
 _INNER_METHOD = "ksp_rb_inner_ksp_type"
 # The last solution can be any number of times too large, which PETSc would take for divergence.
 _WARM = {"ksp_initial_guess_nonzero": "true", "ksp_divtol": "1e300"}
-# A hierarchy that read the new matrix on its finest level would be indefinite.
+# Where each matrix is a new object, a hierarchy that read it on its finest level is indefinite.
 _KEEPING = {"ksp_reuse_preconditioner": "true", "pc_use_amat": "false"}
 _SOR_SMOOTHED = {
     "mg_levels_ksp_type": "richardson",
@@ -34,10 +35,12 @@ class Candidate:
 
     name: str
     options: Settings
-    kept: bool = False
-    """Whether its preconditioner is kept for later matrices, until the iterations grow."""
+    sets_up_once: bool = False
+    """Whether its first preconditioner serves all systems: it is kept, or there is one matrix."""
     costly: bool = False
     """Whether its set-up is worth keeping, as that of multigrid or a direct solver is."""
+    is_yours: bool = False
+    """Whether it is the user's own solver, which is never dropped for being slow."""
 
     @property
     def has_rbipc(self) -> bool:
@@ -48,6 +51,11 @@ class Candidate:
     def is_rbpc(self) -> bool:
         """Whether it uses rbpc, as opposed to PETSc alone."""
         return self.has_rbipc or _RBKSP.items() <= self.options.items()
+
+    @property
+    def learns(self) -> bool:
+        """Whether it gets faster with the solutions that it has seen."""
+        return self.is_rbpc or "ksp_guess_type" in self.options
 
     @property
     def is_direct(self) -> bool:
@@ -80,13 +88,17 @@ class Field:
         self.method = (self._krylov | self._given)["ksp_type"]
 
     def stock(self) -> list[Candidate]:
-        """PETSc's preconditioners, each starting from the last solution."""
-        candidates = [self._candidate(name, pc | _WARM) for name, pc in self._simple().items()]
-        for name, pc in self._costly().items():
-            candidates.append(replace(self._candidate(name, pc | _WARM), costly=True))
-            if not self._recording.one_matrix:
-                candidates.append(_kept(candidates[-1]))
-        return candidates
+        """PETSc's preconditioners, each starting from the last solution.
+
+        The likeliest winner of each family comes first, so that the others can be dropped early.
+        """
+        cheap = [[self._candidate(name, pc | _WARM)] for name, pc in self._simple().items()]
+        multigrid, direct = (
+            [self._with_kept(name, pc) for name, pc in family.items()]
+            for family in (self._multigrid(), self._direct())
+        )
+        turns = zip_longest(cheap, direct, multigrid, fillvalue=[])
+        return [candidate for turn in turns for forms in turn for candidate in forms]
 
     def cold(self, candidate: Candidate) -> Candidate:
         """A stock candidate that starts from zero."""
@@ -97,7 +109,7 @@ class Field:
         if candidate.is_eisenstat:
             return []
         # PETSc forgets the earlier solutions at each new matrix, unless it is reusing the PC.
-        base = candidate if candidate.kept or self._recording.one_matrix else _kept(candidate)
+        base = candidate if candidate.sets_up_once else _kept(candidate)
         starts = {"POD": {"ksp_guess_type": "pod", "ksp_guess_pod_size": "20"}}
         if candidate.options["ksp_type"] == "cg":
             starts["POD"]["ksp_guess_pod_Ainner"] = "true"
@@ -117,7 +129,7 @@ class Field:
         options = self._started(candidate, "", {}).options
         inner = {_INNER_METHOD: options["ksp_type"]} if options["ksp_type"] != "preonly" else {}
         options = options | inner | self._given | _RBKSP
-        return replace(candidate, name=f"rbpc + {candidate.name}", options=options)
+        return replace(candidate, name=f"rbpc + {candidate.name}", options=options, is_yours=False)
 
     def indefinite(self, candidate: Candidate) -> Candidate | None:
         """A candidate with GMRES in place of CG, unless it was the user who chose CG."""
@@ -134,10 +146,15 @@ class Field:
         candidate = self._candidate(f"yours ({self._yours['pc_type']})", self._yours)
         if candidate.options["ksp_type"] == "preonly":
             del candidate.options["ksp_norm_type"]
-        return [candidate]
+        return [replace(candidate, is_yours=True)]
 
     def _candidate(self, name: str, options: Settings) -> Candidate:
-        return Candidate(name, self._krylov | options | self._given)
+        once = self._recording.one_matrix or "ksp_reuse_preconditioner" in self._given
+        return Candidate(name, self._krylov | options | self._given, once)
+
+    def _with_kept(self, name: str, pc: Settings) -> list[Candidate]:
+        candidate = replace(self._candidate(name, pc | _WARM), costly=True)
+        return [candidate] if candidate.sets_up_once else [_kept(candidate), candidate]
 
     def _started(self, candidate: Candidate, name: str, start: Settings) -> Candidate:
         options = {key: value for key, value in candidate.options.items() if key not in _WARM}
@@ -160,30 +177,35 @@ class Field:
             simple[f"eisenstat {_OVER_RELAXED}"] = trick | {"pc_eisenstat_omega": _OVER_RELAXED}
         return simple | jacobi
 
-    def _costly(self) -> dict[str, Settings]:
+    def _multigrid(self) -> dict[str, Settings]:
+        if not self._recording.full_diagonal:
+            return {}
+        hypre = {"hypre": {"pc_type": "hypre"}} if PETSc.Sys.hasExternalPackage("hypre") else {}
+        return {
+            "gamg/sor": {"pc_type": "gamg"} | _SOR_SMOOTHED,
+            **hypre,
+            "gamg": {"pc_type": "gamg"},
+        }
+
+    def _direct(self) -> dict[str, Settings]:
+        """In the order of their speed at a large factorisation, which the race relies on."""
         recording, has = self._recording, PETSc.Sys.hasExternalPackage
-        costly = {}
-        if recording.full_diagonal:
-            costly["gamg"] = {"pc_type": "gamg"}
-            costly["gamg/sor"] = {"pc_type": "gamg"} | _SOR_SMOOTHED
-            if has("hypre"):
-                costly["hypre"] = {"pc_type": "hypre"}
-        if recording.size <= DIRECT_UP_TO:
-            kind = "cholesky" if self._cholesky else "lu"
-            # In the order of their speed at a large factorisation, which the race relies on.
-            if recording.comm.size == 1 and has("suitesparse"):
-                # A complex PETSc gives CHOLMOD only matrices that are declared Hermitian.
-                if self._cholesky and not COMPLEX:
-                    costly["cholmod"] = _CHOLMOD
-                else:
-                    costly["umfpack"] = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
-            if has("mumps"):
-                costly["mumps"] = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
-            if recording.comm.size == 1:
-                costly[kind] = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
-        return costly
+        if recording.size > DIRECT_UP_TO:
+            return {}
+        kind, direct = "cholesky" if self._cholesky else "lu", {}
+        if recording.comm.size == 1 and has("suitesparse"):
+            # A complex PETSc gives CHOLMOD only matrices that are declared Hermitian.
+            if self._cholesky and not COMPLEX:
+                direct["cholmod"] = _CHOLMOD
+            else:
+                direct["umfpack"] = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
+        if has("mumps"):
+            direct["mumps"] = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+        if recording.comm.size == 1:
+            direct[kind] = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
+        return direct
 
 
 def _kept(candidate: Candidate) -> Candidate:
     name, options = f"{candidate.name}, kept", candidate.options | _KEEPING
-    return replace(candidate, name=name, options=options, kept=True)
+    return replace(candidate, name=name, options=options, sets_up_once=True)

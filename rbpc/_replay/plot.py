@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rbpc._replay.runner import Run
+from rbpc._replay.runs import Run
 from rbpc._replay.verdict import Verdict
 
 _RBPC, _STOCK = "tab:orange", "tab:blue"
@@ -23,7 +23,7 @@ def require_drawable(path: Path) -> None:
         raise ValueError(f"{path}: cannot write there; name a file in a folder that exists")
 
 
-def draw(path: Path, runs: list[Run], verdict: Verdict) -> None:
+def draw(path: Path, verdict: Verdict) -> None:
     """Plot the time so far and the iterations of each solve, with the best two runs in bold."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
@@ -36,7 +36,7 @@ def draw(path: Path, runs: list[Run], verdict: Verdict) -> None:
         time.plot(solves, np.cumsum(run.seconds), lw=2, label=run.candidate.name, **style)
         work.plot(solves, run.iterations, lw=2, clip_on=False, **style)
     labels = {True: "rbpc, other ways", False: "other stock solvers"}
-    for run in runs:
+    for run in verdict.runs:
         if run not in best and run.status != "failed":
             solves, label = (
                 np.arange(1, len(run.seconds) + 1),

@@ -1,91 +1,178 @@
-"""Which candidates run, in which order and for how long. Everything here is collective."""
+"""Which candidates run, in which order and for how long. Everything here is collective.
+
+Stock solvers keep their pace, so a brief run ranks them. Those that learn need long runs, and get
+most of the time. What is then left goes to the runs on which the verdict rests.
+"""
 
 import math
 from collections.abc import Iterator
 
+from rbpc._replay import limits
+from rbpc._replay.budget import Budget
 from rbpc._replay.candidates import Candidate, Field
 from rbpc._replay.recording import Recording
-from rbpc._replay.runner import Run, timed
+from rbpc._replay.runner import timed
+from rbpc._replay.runs import Run, fastest
 
-# A candidate is stopped once it has taken this many times as long as the best of its kind.
-_HOPELESS = 2.0
-_PATIENCE_SECONDS = 1.0
-# A brief run is mostly noise and cold caches, so it is repeated and the best one counts.
-_BRIEF_SECONDS = 0.3
-_REPEATS = 2
-
-
-def fastest(runs: list[Run], *, rbpc: bool) -> Run | None:
-    """The best run that solved every system, among those with rbpc or those without."""
-    finished = [run for run in runs if run.status == "ok" and run.candidate.is_rbpc == rbpc]
-    return min(finished, key=lambda run: run.total, default=None)
+# Shares of the time that is left: for a round of brief runs, and for RBIPC.
+_ROUND, _RBIPC = 0.4, 0.5
+# Shares of a round: the most for a brief run, and the least with which any run is started.
+_BRIEF, _LEAST = 0.08, 0.01
+# The share of what is left of a round for a run whose first system takes longer than that.
+_SLOW_START = 1 / 3
+# A run is made again only with this many times as long as it has had.
+_WORTH_REPEATING = 1.5
 
 
-def race(recording: Recording, field: Field) -> Iterator[Run]:
-    """Run one candidate after another, each on the whole sequence."""
-    runs: list[Run] = []
+class Race:
+    """Iterate over it to make the runs, and get each as it ends."""
 
-    def run_all(candidates: list[Candidate]) -> Iterator[Run]:
-        for candidate in candidates:
-            best = fastest(runs, rbpc=candidate.is_rbpc)
-            limit = max(_HOPELESS * best.total, _PATIENCE_SECONDS) if best else math.inf
-            # A factorisation cannot be stopped, so none starts once one alone has lost the race.
-            if (
-                candidate.is_direct
-                and not candidate.is_rbpc
-                and _factoring(runs) > limit / _HOPELESS
-            ):
+    def __init__(self, recording: Recording, field: Field, budget: Budget) -> None:
+        self._recording, self._field, self._budget = recording, field, budget
+        self._runs: dict[str, Run] = {}
+        self.running: Candidate | None = None
+        self._left_out: list[str] = []
+
+    @property
+    def runs(self) -> list[Run]:
+        """The longest run so far of each candidate. Not collective."""
+        return list(self._runs.values())
+
+    @property
+    def unjudged(self) -> list[str]:
+        """The candidates that lacked the time to solve one system. Not collective."""
+        cut = [run.candidate for run in self.runs if run.out_of_time and not run.seconds]
+        names = [candidate.name for candidate in (*cut, self.running) if candidate]
+        return [*dict.fromkeys(names + self._left_out)]
+
+    def __iter__(self) -> Iterator[Run]:
+        field = self._field
+        # On several ranks a set-up cannot be stopped, so those that may be long wait for rbpc.
+        late = [item for item in field.stock() if item.is_direct and self._recording.comm.size > 1]
+        yield from self._round([item for item in field.stock() if item not in late])
+        yield from self._run(field.rbipc(), _RBIPC * self._budget.left())
+        yield from self._round(late)
+        warm = [run for run in self.runs if not run.candidate.is_rbpc]
+        warm.sort(key=lambda run: run.estimate)
+        yield from self._round(field.yours())
+        yield from self._cold_starts(warm)
+        yield from self._learners(_leaders(warm))
+        yield from self._finals()
+
+    def _round(self, candidates: list[Candidate]) -> Iterator[Run]:
+        """A brief run of each, or a whole one where that is not much longer."""
+        length, start = _ROUND * self._budget.left(), self._budget.spent()
+        for place, candidate in enumerate(candidates):
+            left = length - (self._budget.spent() - start)
+            if self._factorising_has_lost(candidate):
                 continue
-            run = _best_run(recording, candidate, limit)
-            # A positive diagonal only suggests that CG will do.
-            if run.status == "failed" and (other := field.indefinite(candidate)):
-                second = _best_run(recording, other, limit)
-                run = run if second.status == "failed" else second
-            runs.append(run)
+            if left <= _LEAST * length < math.inf:
+                self._left_out.append(candidate.name)
+                continue
+            equal = left / (len(candidates) - place)
+            most = max(_SLOW_START * left, equal)
+            yield from self._run(candidate, most, min(equal, _BRIEF * length))
+
+    def _cold_starts(self, warm: list[Run]) -> Iterator[Run]:
+        """The best PC from zero. If a warm start saved it nothing, that may harm the others too."""
+        if len(self._recording) == 1 or not warm or not warm[0].seconds:
+            return
+        misled = False
+        for cold in self._round([self._field.cold(warm[0].candidate)]):
+            pairs = zip(cold.iterations, warm[0].iterations, strict=False)
+            saved = [ours - theirs for ours, theirs in pairs]
+            misled = cold.status != "failed" and len(saved) > 1 and sum(saved) <= 0
+            yield cold
+        others = [run for run in warm[1:] if (misled and _contends(run)) or _failed_late(run)]
+        yield from self._round([self._field.cold(run.candidate) for run in others])
+
+    def _learners(self, leaders: list[Candidate]) -> Iterator[Run]:
+        """The best preconditioners with PETSc's guesses, and then with rbpc's."""
+        field = self._field
+        guesses = [guess for leader in leaders for guess in field.projected(leader)]
+        yours = [item for item in field.yours() if not (item.is_rbpc or item.is_eisenstat)]
+        set_up = {run.candidate.name for run in self.runs if run.set_up is not None}
+        wrapped = [*leaders, *(item for item in yours if self._ran(item) & set_up)]
+        queue = guesses * (len(self._recording) > 1) + [*map(field.rbksp, wrapped)]
+        for place, candidate in enumerate(queue):
+            # Equal shares, with one more for the finals.
+            yield from self._run(candidate, self._budget.left() / (len(queue) - place + 1))
+
+    def _finals(self) -> Iterator[Run]:
+        """Longer runs of those that lead without having finished, or that might yet lead."""
+        repeated: set[str] = set()
+        while True:
+            left = self._budget.left()
+            queue = [
+                run
+                for run in _undecided(self.runs)
+                if run.candidate.name not in repeated and left > _WORTH_REPEATING * run.elapsed
+            ]
+            if not queue:
+                return
+            run, *others = queue
+            repeated.add(run.candidate.name)
+            seconds = max(left / 2, _WORTH_REPEATING * run.elapsed) if others else left
+            yield from self._run(run.candidate, seconds, early=False)
+
+    def _run(
+        self, candidate: Candidate, most: float, share: float = math.inf, *, early: bool = True
+    ) -> Iterator[Run]:
+        def attempt(candidate: Candidate) -> Run:
+            seconds, self.running = min(most, self._budget.left()), candidate
+            limit = limits.against(self.runs, candidate, share, seconds, early=early)
+            run, self.running = timed(self._recording, candidate, limit), None
+            return run
+
+        if not self._budget.left():
+            self._left_out.append(candidate.name)
+            return
+        run = attempt(candidate)
+        # A positive diagonal only suggests that CG will do.
+        if run.status == "failed" and (other := self._field.indefinite(candidate)):
+            second = attempt(other)
+            run = run if second.status == "failed" else second
+        earlier = self._runs.pop(candidate.name, None)
+        shorter = earlier and run.status == "stopped" and len(run.seconds) < len(earlier.seconds)
+        kept = earlier if earlier and shorter else run
+        self._runs[kept.candidate.name] = kept
+        if kept is run:
             yield run
 
-    yield from run_all(field.stock())
-    warm = sorted(runs, key=_pace)
-    leaders = _leaders(warm)
-    if len(recording) > 1:
-        # The best PC comes first. If a warm start saved it nothing, it may harm the others too.
-        yield from run_all([field.cold(warm[0].candidate)])
-        misled = runs[-1].status == "ok" and sum(runs[-1].iterations) <= sum(warm[0].iterations)
-        others = [run for run in warm[1:] if (misled and run.status == "ok") or _failed_late(run)]
-        yield from run_all([field.cold(run.candidate) for run in others])
-        yield from run_all([guess for leader in leaders for guess in field.projected(leader)])
-    yield from run_all([field.rbipc(), *map(field.rbksp, leaders)])
-    for candidate in field.yours():
-        yield _best_run(recording, candidate, math.inf)
-        if not (candidate.is_rbpc or candidate.is_eisenstat):
-            yield from run_all([field.rbksp(candidate)])
+    def _ran(self, candidate: Candidate) -> set[str]:
+        """The names under which a candidate may have run."""
+        return {item.name for item in (candidate, self._field.indefinite(candidate)) if item}
+
+    def _factorising_has_lost(self, candidate: Candidate) -> bool:
+        """Whether it is a direct solver, and an earlier, faster one lost by its set-up alone."""
+        direct = [run for run in self.runs if run.candidate.is_direct and run.status != "failed"]
+        if not (candidate.is_direct and direct) or candidate.is_yours:
+            return False
+        best = fastest(self.runs, rbpc=False)
+        set_up = min(math.inf if run.set_up is None else run.set_up for run in direct)
+        return set_up == math.inf or (best is not None and limits.loses(set_up, best))
 
 
 def _leaders(ranked: list[Run]) -> list[Candidate]:
     """The best cheap and the best costly preconditioner, of those that can be given a guess."""
-    usable = [run.candidate for run in ranked if _pace(run) < math.inf]
+    usable = [run.candidate for run in ranked if run.estimate < math.inf]
     best = {item.costly: item for item in reversed(usable) if not item.is_eisenstat}
     return [best[costly] for costly in sorted(best)]
 
 
-def _pace(run: Run) -> float:
-    return math.inf if run.status == "failed" else run.total / len(run.seconds)
+def _undecided(runs: list[Run]) -> list[Run]:
+    """The unfinished runs that could change the verdict, the most telling first."""
+    ours, theirs = fastest(runs, rbpc=True), fastest(runs, rbpc=False)
+    leading = [theirs] if theirs and theirs.status == "stopped" else []
+    leading += [ours] if ours and ours.out_of_time else []
+    unknown = [run for run in runs if run.out_of_time and (run.candidate.learns or not run.seconds)]
+    return leading + [run for run in unknown if run not in leading]
 
 
-def _factoring(runs: list[Run]) -> float:
-    """The seconds of the latest direct solver's first solve, which the next will not beat."""
-    direct = [run for run in runs if run.candidate.is_direct and run.status != "failed"]
-    return direct[-1].seconds[0] if direct else 0.0
+def _contends(run: Run) -> bool:
+    return run.estimate < math.inf and not run.too_slow
 
 
 def _failed_late(run: Run) -> bool:
     """Whether it solved the first system, where a warm start is a cold one, but not all."""
     return run.status == "failed" and len(run.seconds) > 1
-
-
-def _best_run(recording: Recording, candidate: Candidate, limit: float) -> Run:
-    run = timed(recording, candidate, limit)
-    if run.status != "ok" or run.total > _BRIEF_SECONDS:
-        return run
-    repeats = [timed(recording, candidate, limit) for _ in range(_REPEATS)]
-    return fastest([run, *repeats], rbpc=candidate.is_rbpc) or run

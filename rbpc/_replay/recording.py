@@ -2,7 +2,7 @@
 
 import hashlib
 import tempfile
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import IO
@@ -12,9 +12,21 @@ import numpy as np
 from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.progress import progress
-from rbpc._replay import files, readers
+from rbpc._replay import files, halves, readers
+from rbpc._replay.budget import Budget
 from rbpc._replay.readers import binary
 from rbpc._replay.readers.records import Arrays, Record, Source, Wanted, naming
+
+# No more matrices, and then no more vectors, are read once this share of the budget has gone.
+_FOR_MATRICES, _FOR_VECTORS = 0.25, 0.35
+_HALF = (
+    "it holds only an upper triangle, which is what PETSc writes of a symmetric SBAIJ matrix. Add "
+    "-mat_type sbaij if it is that, or -mat_type aij if the matrix is indeed triangular"
+)
+_COMPLEX_HALF = (
+    "it holds a triangle with a real diagonal, which may be of a symmetric or a Hermitian matrix; "
+    "record the matrix as AIJ"
+)
 
 
 @dataclass(frozen=True)
@@ -31,13 +43,24 @@ class _Stored:
 class Recording:
     """The systems in some files, of which one is in memory at a time. Collective throughout.
 
+    ``mat_type`` is PETSc's name for how the matrices were stored, if the user has given one.
     Raises a ValueError, on every rank, that names the first unusable file.
     """
 
     def __init__(
-        self, comm: Comm, matrices: Sequence[str], rhs: Sequence[str], block_size: int | None = None
+        self,
+        comm: Comm,
+        matrices: Sequence[str],
+        rhs: Sequence[str],
+        block_size: int | None = None,
+        mat_type: str = "",
+        budget: Budget | None = None,
     ) -> None:
         self.comm = comm
+        self.whole = True
+        """Whether there was time to read all the systems, as opposed to the first ones."""
+        self.triangle = ""
+        """The name of a matrix that was taken as it is, though it may be half of one."""
         self.size = 0
         self.symmetric = True
         """Or Hermitian, if the matrices are complex."""
@@ -46,7 +69,8 @@ class Recording:
         self.positive_diagonal = True
         self.full_diagonal = True
         """Whether no diagonal entry is zero."""
-        self._block_size = block_size
+        self._block_size, self._mat_type = block_size, mat_type
+        self._budget = budget or Budget(comm)
         self._rows = range(0)
         self._first = ""
         self._spool: IO[bytes] | None = None
@@ -58,7 +82,8 @@ class Recording:
             raise
 
     def __len__(self) -> int:
-        return max(len(self._matrices), len(self._vectors))
+        counts = len(self._matrices), len(self._vectors)
+        return max(counts) if 1 in counts else min(counts)
 
     def play(self) -> Generator[tuple[PETSc.Mat, PETSc.Vec, bool], None, None]:
         """Each matrix and right-hand side, and whether the matrix has changed.
@@ -98,48 +123,81 @@ class Recording:
                     files.require_readable(source.path, source in matrices and source in rhs)
             with naming(str(matrices[0])):
                 self._block_size = self._block_size or binary.block_size(matrices[0].path)
-        self._matrices = self._store(matrices, Wanted())
+        self._matrices, all_matrices = self._store(matrices, Wanted(), _FOR_MATRICES)
         self.complex = self.comm.any(any(matrix.complex for matrix in self._matrices))
-        self._vectors = self._store(rhs, Wanted(self.size, self.complex))
+        self._vectors, all_vectors = self._store(rhs, Wanted(self.size, self.complex), _FOR_VECTORS)
+        self.whole = all_matrices and all_vectors
         counts = len(self._matrices), len(self._vectors)
-        if counts[0] != counts[1] and 1 not in counts:
+        shorter_is_whole = all_matrices if counts[0] < counts[1] else all_vectors
+        if counts[0] != counts[1] and 1 not in counts and shorter_is_whole:
+            more = ["" if whole else " or more" for whole in (all_matrices, all_vectors)]
             raise ValueError(
-                f"{counts[0]} matrices in {files.span(matrices)} but {counts[1]} right-hand sides "
-                f"in {files.span(rhs)}; give as many of each, or just one of either"
+                f"{counts[0]}{more[0]} matrices in {files.span(matrices)} but {counts[1]}{more[1]} "
+                f"right-hand sides in {files.span(rhs)}; give as many of each, or just one of "
+                "either"
             )
 
-    def _store(self, sources: list[Source], wanted: Wanted) -> list[_Stored]:
+    def _store(
+        self, sources: list[Source], wanted: Wanted, share: float
+    ) -> tuple[list[_Stored], bool]:
+        """What can be read within this share of the budget, and whether that is all."""
         stored: list[_Stored] = []
+        for record in self._records(sources, wanted):
+            # Two at least, since a lone matrix or vector is taken for every system's.
+            if len(stored) >= 2 and self._budget.spent() > share * self._budget.seconds:
+                return stored, False
+            with self.comm.together(), naming(record.name):
+                arrays = self._checked(record)
+            whole = self._whole(record, arrays) if wanted.matrices else arrays
+            with self.comm.together(), naming(record.name):
+                on_disk = whole is arrays and not record.in_memory
+                read = partial(_native, record, self._rows) if on_disk else self._spooled(whole)
+            is_complex = np.iscomplexobj(whole[-1]) and bool(whole[-1].imag.any())
+            stored.append(_Stored(read, _digest(whole[:-1]), _digest(whole[-1:]), is_complex))
+        return stored, True
+
+    def _records(self, sources: list[Source], wanted: Wanted) -> Iterator[Record]:
         title = "reading matrices" if wanted.matrices else "reading vectors"
         for source in progress(self.comm, title, sources):
-            with self.comm.together():
-                with naming(str(source)):
-                    records = readers.read(source, wanted)
-                stored += map(self._check, records)
-        return stored
+            with self.comm.together(), naming(str(source)):
+                records = readers.read(source, wanted)
+            yield from records
 
-    def _check(self, record: Record) -> _Stored:
-        with naming(record.name):
-            if not self._first:
-                self._first, self.size = record.name, record.size
-                self._rows = _share(self.size, self._block_size or 1, self.comm)
-            if record.size != self.size:
-                raise ValueError(
-                    f"it has {record.size} rows but {self._first} has {self.size}; "
-                    "all systems must be of one size"
-                )
-            read = partial(_native, record, self._rows)
-            arrays = read()
-            _require_finite(arrays, self._rows)
-            digests = _digest(arrays[:-1]), _digest(arrays[-1:])
-            is_complex = np.iscomplexobj(arrays[-1]) and bool(arrays[-1].imag.any())
-            return _Stored(
-                self._spooled(arrays) if record.in_memory else read, *digests, is_complex
+    def _checked(self, record: Record) -> Arrays:
+        """This rank's rows. Not collective."""
+        if not self._first:
+            self._first, self.size = record.name, record.size
+            self._rows = _share(self.size, self._block_size or 1, self.comm)
+        if record.size != self.size:
+            raise ValueError(
+                f"it has {record.size} rows but {self._first} has {self.size}; "
+                "all systems must be of one size"
             )
+        arrays = _native(record, self._rows)
+        _require_finite(arrays, self._rows)
+        return arrays
+
+    def _whole(self, record: Record, csr: Arrays) -> Arrays:
+        """The matrix with both its triangles, where the user has said that one is left out."""
+        comm, rows, symmetric = self.comm, self._rows, self._mat_type.endswith("sbaij")
+        if self._mat_type and not symmetric:
+            return csr
+        block = halves.upper_block_size(comm, csr, rows, self.size, self._block_size or 1)
+        with naming(record.name):
+            if block and symmetric:
+                if halves.may_be_hermitian(comm, csr, rows):
+                    raise ValueError(_COMPLEX_HALF)
+                return halves.mirrored(comm, csr, rows, self.size, block)
+            if block and not record.in_memory:
+                raise ValueError(_HALF)
+        if not self.triangle and (block or halves.is_lower(comm, csr, rows)):
+            self.triangle = record.name
+        return csr
 
     def _spooled(self, arrays: Arrays) -> Callable[[], Arrays]:
         """Keep arrays in a temporary file: their own is too slow to read for each solver."""
-        file = self._spool = self._spool or tempfile.TemporaryFile()  # noqa: SIM115
+        # With no buffer, since child processes move the file's position.
+        file = self._spool = self._spool or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         position, count = file.seek(0, 2), len(arrays)
         try:
             for array in arrays:

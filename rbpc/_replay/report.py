@@ -8,7 +8,7 @@ import numpy as np
 
 from rbpc._replay.candidates import DIRECT_UP_TO, Candidate
 from rbpc._replay.recording import Recording
-from rbpc._replay.runner import Run
+from rbpc._replay.runs import Run
 from rbpc._replay.verdict import Verdict
 
 _ROW = "{:<34} {:>9} {:>10} {:>9} {:>4}  {}"
@@ -34,32 +34,29 @@ def row(run: Run) -> str:
     return _ROW.format(
         run.candidate.name,
         f"{run.total:.3f}" if run.status == "ok" else run.status,
-        sum(run.iterations),
+        sum(run.iterations) if run.iterations else "",
         f"{np.max(run.residuals):.1e}" if run.residuals else "",
         "" if run.basis_size is None else run.basis_size,
-        run.note,
+        _stop(run) if run.status == "stopped" else run.failure,
     ).rstrip()
 
 
 def conclusion(verdict: Verdict) -> str:
-    """Whether rbpc helps, from when, and with which options."""
-    ours, theirs, speedup = verdict.rbpc, verdict.stock, verdict.speedup
-    if theirs is None and ours is None:
-        return (
-            "No verdict: no solver reached the tolerance on every system. If the residuals came "
-            "close, give a larger -ksp_rtol; if not, check that the matrices are not singular."
-        )
-    if theirs is None:
-        lines = ["rbpc helps here: no stock solver reached the tolerance on every system."]
-    elif ours is None or speedup is None:
-        lines = ["rbpc does not help here: it did not reach the tolerance on every system."]
-    else:
+    """Whether rbpc helps, why, from when, and with which options."""
+    ours, theirs = verdict.rbpc, verdict.stock
+    if verdict.lacks_time or not (ours or theirs):
+        return f"No verdict: {reason(verdict)}"
+    opening = f"rbpc {'helps' if verdict.helps else 'does not help'} here: "
+    if ours and theirs:
         lines = [
-            f"rbpc {'helps' if verdict.helps else 'does not help'} here: "
-            f'"{ours.candidate.name}" is {speedup:.2f} times as fast as the best stock solver, '
+            f'{opening}"{ours.candidate.name}" is {"about " * bool(verdict.unfinished)}'
+            f"{verdict.speedup:.2f} times as fast as the best stock solver, "
             f'"{theirs.candidate.name}".',
+            f"Why: {reason(verdict)}",
             _break_even(verdict),
         ]
+    else:
+        lines = [opening + reason(verdict)]
     if pace := verdict.late_pace:
         lines.append(
             f"Over the last quarter, a solve took {1e3 * pace[0]:.2f} ms with rbpc "
@@ -67,27 +64,73 @@ def conclusion(verdict: Verdict) -> str:
         )
     if ours and verdict.helps:
         lines += ["Use these options (a C or Fortran program also needs -python):"]
-        lines += _recipe(ours.candidate)
+        lines += [f"  {_options(ours.candidate)}"]
     elif theirs:
-        lines += ["The fastest without rbpc:", *_recipe(theirs.candidate)]
+        lines += ["The fastest without rbpc:", f"  {_options(theirs.candidate)}"]
         if ours and verdict.projected_break_even:
-            lines += ["To try rbpc on a longer sequence:", *_recipe(ours.candidate)]
+            lines += ["To try rbpc on a longer sequence:", f"  {_options(ours.candidate)}"]
     return "\n".join(lines)
 
 
-def as_json(recording: Recording, rtol: float, runs: list[Run], verdict: Verdict) -> str:
+def reason(verdict: Verdict) -> str:
+    """Why the verdict is what it is."""
+    ours, theirs = verdict.rbpc, verdict.stock
+    if verdict.lacks_time:
+        who = "no stock solver" if ours else "no solver with rbpc" if theirs else "no solver"
+        failed = any(run.status == "failed" for run in verdict.runs)
+        advice = ", or check that the matrices are not singular, since some failed" * failed
+        return f"{who} finished a system in the time that it had. Give a larger --budget{advice}."
+    if ours is None and theirs is None:
+        return (
+            "no solver reached the tolerance on every system. If the residuals came close, give a "
+            "larger -ksp_rtol; if not, check that the matrices are not singular."
+        )
+    if theirs is None:
+        return "no stock solver reached the tolerance on every system."
+    if ours is None:
+        if any(run.candidate.is_rbpc and run.too_slow for run in verdict.runs):
+            return "its first solve took far longer than the best stock solver took for all."
+        return "it did not reach the tolerance on every system."
+    return _from_stats(ours, theirs, verdict.helps)
+
+
+def caveats(recording: Recording, verdict: Verdict, unjudged: list[str]) -> list[str]:
+    """What the verdict did not see, a line for each."""
+    lines = [triangle(recording)] if recording.triangle else []
+    if verdict.lacks_time:
+        return lines
+    short = [] if recording.whole else [f"Only the first {len(recording):,} systems were read."]
+    short += [
+        f'"{run.candidate.name}" solved {len(run.seconds):,} of the {len(recording):,} systems, '
+        "and the rest are estimated at its late pace."
+        for run in verdict.unfinished
+    ]
+    if unjudged:
+        short.append(f"There was no time to judge: {'; '.join(unjudged)}.")
+    return lines + short + ["A larger --budget measures more."] * bool(short)
+
+
+def triangle(recording: Recording) -> str:
+    """The warning for a matrix that may be half of one."""
+    return (
+        f"{recording.triangle} is triangular, and is solved as it is. If it is half of a symmetric "
+        "matrix, the verdict is void: save both triangles. -mat_type aij silences this."
+    )
+
+
+def as_json(recording: Recording, rtol: float, verdict: Verdict, caveats: list[str]) -> str:
     """Everything that was measured, under the keys that docs/replay.md lists."""
     solvers = [
         {
             "name": run.candidate.name,
             "options": _options(run.candidate),
             "status": run.status,
-            "basis_size": run.basis_size,
+            "basis_size": (run.basis_size or 0) if run.candidate.is_rbpc else None,
             "seconds": run.seconds,
             "iterations": run.iterations,
             "residuals": [value if math.isfinite(value) else None for value in run.residuals],
         }
-        for run in runs
+        for run in verdict.runs
     ]
     results = {
         "systems": len(recording),
@@ -96,6 +139,8 @@ def as_json(recording: Recording, rtol: float, runs: list[Run], verdict: Verdict
         "ranks": recording.comm.size,
         "rtol": rtol,
         "helps": verdict.helps,
+        "reason": reason(verdict),
+        "caveats": caveats,
         "speedup": verdict.speedup,
         "break_even": verdict.break_even,
         "best_rbpc": verdict.rbpc.candidate.name if verdict.rbpc else None,
@@ -114,9 +159,31 @@ def _break_even(verdict: Verdict) -> str:
     return "It does not break even."
 
 
-def _recipe(candidate: Candidate) -> list[str]:
-    keeping = ["  with a copy of the matrix as Pmat, renewed when the iterations grow."]
-    return [f"  {_options(candidate)}", *keeping * candidate.kept]
+def _stop(run: Run) -> str:
+    cause = "too slow" if run.too_slow else "out of time"
+    if run.seconds:
+        solved = _count(len(run.seconds), "system")
+        return f"{cause}, after {solved}; about {run.estimate:,.1f} s for all"
+    step = "set-up" if run.set_up is None else "solve"
+    return f"{cause}, after {run.elapsed:.1f} s in its first {step}"
+
+
+def _from_stats(ours: Run, theirs: Run, helps: bool) -> str:
+    """The reason for a ratio of times, from the counts of rbpc's own summary."""
+    stats = ours.stats
+    assert stats is not None
+    steps = [sum(run.iterations) / len(run.iterations) for run in (ours, theirs)]
+    counts = (
+        f"rbpc's guess was the solution in {stats.hits:,} of {_count(stats.solves, 'solve')}, and "
+        f"a solve took {steps[0]:.1f} iterations on average, against {steps[1]:.1f}."
+    )
+    if helps:
+        return counts
+    cause = stats._cause or (
+        f"the basis makes rbpc about {stats.speed_up:.1f} times as fast as its preconditioner "
+        f'alone, but that is not enough against "{theirs.candidate.name}".'
+    )
+    return f"{cause}\n{counts}"
 
 
 def _options(candidate: Candidate) -> str:

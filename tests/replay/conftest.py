@@ -1,10 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 from mpi4py import MPI
 
-from rbpc._replay import files, readers
+from rbpc._replay import child, files, limits, readers, runner
 from rbpc._replay.readers.records import Wanted, naming
 
 
@@ -30,6 +32,17 @@ def save(tmp_path, monkeypatch):
         return name.format("*")
 
     return write
+
+
+@pytest.fixture
+def untimed(monkeypatch):
+    """Each solver runs once and in this process, and none is dropped for being slow."""
+    monkeypatch.setattr(runner, "_REPEATS", 0)
+    monkeypatch.setattr(limits, "_PATIENCE_SECONDS", np.inf)
+    here = SimpleNamespace(
+        in_child=lambda produce, waiting: produce(), alarm=lambda seconds: None, Killed=child.Killed
+    )
+    monkeypatch.setattr(runner, "child", here)
 
 
 def as_binary(item, index):

@@ -2,7 +2,9 @@
 
 import gzip
 import io
+import os
 import pickle
+import signal
 import struct
 import zipfile
 from pathlib import Path
@@ -138,14 +140,20 @@ def zipped(name, contents):
     return file.getvalue()
 
 
-def csr(shape=(3, 3), indices=(0, 1, 2)):
-    parts = {"data": np.ones(3), "indices": indices, "indptr": np.arange(4)}
+def csr(shape=(3, 3), indices=(0, 1, 2), indptr=(0, 1, 2, 3)):
+    parts = {"data": np.ones(3), "indices": indices, "indptr": indptr}
     return written(np.savez, format=b"csr", shape=shape, **parts)
 
 
 def huge_mat():
     shape, data = struct.pack("=ii", 3, 3), written(scipy.io.savemat, {"A": A})
     return data.replace(shape, struct.pack("=ii", 30_000, 30_000))
+
+
+def mistyped_mat():
+    """Its values have a type, 9 for doubles, that lies far outside SciPy's table of them."""
+    tag, data = struct.pack("=ii", 9, A.nbytes), written(scipy.io.savemat, {"A": A})
+    return data.replace(tag, struct.pack("=ii", 0x7FFF, A.nbytes))
 
 
 HUGE = written(
@@ -167,6 +175,8 @@ REFUSED = {
     "half an .npy": (written(np.save, A)[:-8], "truncated"),
     "half an .npz": (csr()[:-40], "truncated or corrupt .npz"),
     "half a .mat": (written(scipy.io.savemat, {"A": SPARSE})[:-20], "truncated or corrupt .mat"),
+    "a .mat that SciPy's reader trusts": (mistyped_mat(), "corrupt .mat"),
+    "offsets out of order": (csr(indptr=(0, 9, 9, 0)), "corrupt .npz"),
     "words": (written(np.save, ["a", "b"]), "no arrays of numbers"),
     "four dimensions": (written(np.save, np.ones((2,) * 4)), "4 dimensions"),
     "a spreadsheet": (zipped("xl/workbook.xml", "<a/>"), "spreadsheet"),
@@ -184,6 +194,17 @@ def test_any_other_file_gets_one_readable_line(read, kind):
         read("A.dat")
     assert str(error.value).isprintable() and "\\x" not in str(error.value)
     assert not Path("sprung").exists()
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [(os.abort, "crashed: Abort"), (signal.pause, "did not end")]
+)
+def test_a_reader_that_crashes_or_hangs_gives_an_error(read, monkeypatch, fault, cause):
+    scipy.io.savemat("A.mat", {"A": A})
+    monkeypatch.setattr(scipy.io, "loadmat", lambda file: fault())
+    monkeypatch.setattr("rbpc._replay.readers.matlab._SECONDS", 0.01 if "end" in cause else 20)
+    with pytest.raises(ValueError, match=f"^A.mat: it is a corrupt .mat file .its reader {cause}"):
+        read("A.mat")
 
 
 def test_a_huge_dataset_that_was_never_written_is_refused(read):

@@ -1,16 +1,21 @@
 """Every candidate is held to the same true residual, and all its work is counted."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 import scipy.sparse
-from support import chain, counting
+from support import chain, counting, options, solve, to_vec
 
-from rbpc._petsc import COMPLEX
+from rbpc._petsc import COMPLEX, PETSc
 from rbpc._petsc.comm import Comm
-from rbpc._replay import race
+from rbpc._replay.budget import Budget
 from rbpc._replay.candidates import Field
+from rbpc._replay.limits import Limit
+from rbpc._replay.race import Race
 from rbpc._replay.recording import Recording
-from rbpc._replay.runner import Run, timed
+from rbpc._replay.runner import timed
+from rbpc._replay.runs import fastest
 
 parallel = pytest.mark.parallel([1, 2])
 
@@ -23,13 +28,11 @@ ONES = np.ones(SIDE**2)
 
 
 @pytest.fixture
-def runs_of(save, monkeypatch):
-    monkeypatch.setattr(race, "_REPEATS", 0)
-    monkeypatch.setattr(race, "_PATIENCE_SECONDS", np.inf)
-
+def runs_of(save, untimed):
     def runs(matrices, vectors=(ONES,), **given):
         recording = Recording(Comm(), [save("A.bin", matrices)], [save("b.bin", vectors)])
-        return {run.candidate.name: run for run in race.race(recording, Field(recording, given))}
+        race = Race(recording, Field(recording, given), Budget(Comm()))
+        return {run.candidate.name: run for run in race}
 
     return runs
 
@@ -40,7 +43,7 @@ def test_all_reach_the_tolerance_and_rbpc_learns(runs_of, term, method):
     runs = runs_of([LAPLACIAN + mu * term for mu in MUS])
     for run in runs.values():
         options = run.candidate.options
-        assert run.status == "ok", run.note
+        assert run.status == "ok", run.failure
         assert options.get("ksp_rb_inner_ksp_type", options["ksp_type"]) == method
         assert len(run.residuals) == len(MUS) and max(run.residuals) <= 1e-8
         assert (run.basis_size is not None) == run.candidate.name.startswith("rbpc")
@@ -61,16 +64,33 @@ def test_stock_solvers_start_from_the_last_solution_and_rbpc_s_own_steps_count(r
 
 
 @parallel
-def test_a_kept_preconditioner_is_renewed_only_when_it_has_gone_stale(save):
-    stiff = LAPLACIAN + scipy.sparse.diags(np.logspace(-3, 4, SIDE**2))
-    matrices = [LAPLACIAN, 1.1 * LAPLACIAN, stiff, 1.1 * stiff, 1.2 * stiff]
+def test_a_kept_preconditioner_is_set_up_once(save, untimed):
+    matrices = [LAPLACIAN, 1.1 * LAPLACIAN, LAPLACIAN + REACTION]
     recording = Recording(Comm(), [save("A.bin", matrices)], [save("b.bin", [ONES])])
-    direct = Field(recording, {}).stock()[-1]
-    assert direct.kept
+    direct = next(item for item in Field(recording, {}).stock() if item.is_direct)
+    assert direct.name.endswith(", kept")
     with counting("MatCholFctrNum") as factorisations:
-        run = timed(recording, direct, np.inf)
-    assert factorisations == [2]
-    assert run.iterations[:2] == run.iterations[3:] == [1, 1]
+        run = timed(recording, direct, Limit())
+    assert factorisations == [1]
+    assert run.iterations[:2] == [1, 1] and run.iterations[2] > 1
+
+
+def test_the_options_of_each_row_make_its_solver_in_a_plain_program(runs_of):
+    # Far enough from the first matrix that a kept preconditioner goes stale.
+    matrices = [LAPLACIAN + 100 * mu * REACTION for mu in (0, 1, 1.1, 1.2)]
+    runs = runs_of(matrices)
+    with closing(Recording(Comm(), ["A.bin"], ["b.bin"])) as recording:
+        for name, run in runs.items():
+            if run.status == "failed":
+                continue
+            text = " ".join(f"-{key} {value}" for key, value in run.candidate.options.items())
+            with options(text):
+                ksp = PETSc.KSP().create()
+                ksp.setFromOptions()
+                x = to_vec(0 * ONES)
+                steps = [solve(ksp, A, b, x) for A, b, _ in recording.play()]
+            if not (run.candidate.has_rbipc or run.candidate.is_eisenstat):
+                assert steps == run.iterations, name
 
 
 @parallel
@@ -86,23 +106,6 @@ def test_the_user_s_options_reach_every_candidate(runs_of):
     runs = runs_of([LAPLACIAN + mu * REACTION for mu in MUS], ksp_rtol="1e-11", pc_rb_max_size="3")
     assert max(max(run.residuals) for run in runs.values()) <= 1e-11
     assert runs["rbpc"].basis_size <= 3
-
-
-@parallel
-def test_a_hopeless_candidate_is_stopped(save):
-    recording = Recording(Comm(), [save("A.bin", [LAPLACIAN])], [save("b.bin", [ONES] * 3)])
-    run = timed(recording, Field(recording, {}).stock()[0], limit=0.0)
-    assert (run.status, len(run.seconds)) == ("stopped", 1)
-
-
-def test_no_factorisation_follows_one_that_alone_lost_the_race(runs_of, monkeypatch):
-    def made_up(recording, candidate, limit):
-        return Run(candidate, [9.0 if candidate.is_direct else 1.0] * 2, [1, 1])
-
-    monkeypatch.setattr(race, "timed", made_up)
-    monkeypatch.setattr(race, "_PATIENCE_SECONDS", 1.0)
-    runs = runs_of([LAPLACIAN, 2 * LAPLACIAN])
-    assert sum(run.candidate.is_direct for run in runs.values()) == 1
 
 
 @parallel
@@ -147,7 +150,7 @@ def test_over_relaxation_takes_part_with_several_unknowns_at_a_node(runs_of):
 def test_a_positive_diagonal_does_not_bind_an_indefinite_system_to_cg(runs_of):
     runs = runs_of([LAPLACIAN - (0.25 + 0.01 * mu) * scipy.sparse.eye(SIDE**2) for mu in MUS[:3]])
     assert runs["sor, gmres"].status == "ok"
-    assert race.fastest([*runs.values()], rbpc=True) is not None
+    assert fastest([*runs.values()], rbpc=True) is not None
 
 
 @parallel
@@ -161,7 +164,7 @@ def test_rbksp_is_tried_around_the_user_s_own_preconditioner(runs_of):
 @pytest.mark.parametrize("sign", [1, -1], ids=["complex symmetric", "Hermitian"])
 @pytest.mark.parametrize("suffix", [".bin", "_{}.mtx"])
 @parallel
-def test_complex_systems_need_a_complex_petsc(save, sign, suffix):
+def test_complex_systems_need_a_complex_petsc(save, untimed, sign, suffix):
     twist = scipy.sparse.diags([0.01j, sign * 0.01j], [-1, 1], shape=LAPLACIAN.shape)
     names = (
         [save(f"A{suffix}", [LAPLACIAN + twist, LAPLACIAN + 2 * twist])],
@@ -174,4 +177,4 @@ def test_complex_systems_need_a_complex_petsc(save, sign, suffix):
     recording = Recording(Comm(), *names)
     field = Field(recording, {})
     assert field.method == ("cg" if sign < 0 else "gmres")
-    assert {run.status for run in race.race(recording, field)} <= {"ok", "stopped"}
+    assert {run.status for run in Race(recording, field, Budget(Comm()))} == {"ok"}

@@ -10,18 +10,20 @@ from petsc4py import PETSc
 from support import chain, to_array, to_mat, to_sparse, to_vec
 
 from rbpc._petsc.comm import Comm
+from rbpc._replay.budget import Budget
 from rbpc._replay.recording import Recording
 
 parallel = pytest.mark.parallel([1, 2, 3])
 
 MATRICES = [chain(np.arange(1.0, 6) + step) for step in range(11)]
 VECTORS = [np.arange(6.0) - step for step in range(11)]
+RANK, RANKS = PETSc.COMM_WORLD.rank, PETSc.COMM_WORLD.size
 A, b = MATRICES[0], VECTORS[0]
 formats = pytest.mark.parametrize("suffix", [".bin", "_{}.mtx"])
 
 
-def played(matrices, rhs):
-    with closing(Recording(Comm(), [matrices], [rhs])) as recording:
+def played(matrices, rhs, **settings):
+    with closing(Recording(Comm(), [matrices], [rhs], **settings)) as recording:
         return [
             (to_sparse(A).toarray().tolist(), to_array(b).tolist(), changed)
             for A, b, changed in recording.play()
@@ -99,6 +101,56 @@ def test_asymmetry_is_seen_late_in_the_sequence_and_beside_huge_rows(save):
     rhs = [save("b.bin", [b])]
     assert Recording(Comm(), [save("A.bin", [A, penalised])], rhs).symmetric
     assert not Recording(Comm(), [save("A.bin", [A, skewed])], rhs).symmetric
+
+
+@pytest.mark.parametrize("block", [1, 2])
+@parallel
+def test_what_petsc_writes_of_a_symmetric_matrix_is_refused_or_made_whole(save, block):
+    whole = scipy.sparse.kron(A, np.eye(block) + 1, "csr")
+    start, stop = (block * (6 * rank // RANKS) for rank in (RANK, RANK + 1))
+    rows, sizes = whole[start:stop], (stop - start, 6 * block)
+    matrix = PETSc.Mat().createAIJ(
+        (sizes, sizes), block, csr=(rows.indptr, rows.indices, rows.data)
+    )
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    viewer = PETSc.Viewer().createBinary("A.bin", "w")
+    viewer(matrix)
+    viewer(matrix.convert("sbaij"))
+    viewer.destroy()
+    load = np.ones(6 * block)
+    rhs = save("b.bin", [load])
+    # The block size is found without the file in which PETSc notes it.
+    for name in ("A.bin", save("copy.bin", [Path("A.bin").read_bytes()])):
+        with pytest.raises(ValueError, match=r"matrix 2: .*upper triangle.*-mat_type sbaij"):
+            played(name, rhs)
+        systems = played(name, rhs, mat_type="sbaij")
+        assert [system[0] for system in systems] == [whole.toarray().tolist()] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "matrix", "mat_type", "warned"),
+    [
+        ("A.mtx", scipy.sparse.triu(A), "", "A.mtx"),
+        ("A.bin", scipy.sparse.tril(A), "", "A.bin"),
+        ("A.bin", scipy.sparse.triu(A), "aij", ""),
+        ("A.bin", scipy.sparse.eye(6), "", ""),
+        ("A.bin", scipy.sparse.block_diag([A[:2, :2]] * 3), "", ""),
+        ("A.bin", A, "sbaij", ""),
+    ],
+)
+@parallel
+def test_any_other_triangle_is_taken_as_it_is_but_noted(save, name, matrix, mat_type, warned):
+    recording = Recording(Comm(), [save(name, [matrix])], [save("b.bin", [b])], mat_type=mat_type)
+    assert recording.triangle == warned
+    assert [(to_sparse(A) != matrix).nnz for A, _, _ in recording.play()] == [0]
+
+
+@formats
+@parallel
+def test_reading_stops_when_its_share_of_the_budget_has_gone(save, suffix):
+    names, spent = (save(f"A{suffix}", MATRICES), save(f"b{suffix}", VECTORS)), Budget(Comm(), 0)
+    assert played(*names, budget=spent) == expected(MATRICES[:2], VECTORS[:2], [True] * 2)
+    assert not Recording(Comm(), names[:1], names[1:], budget=spent).whole
 
 
 def with_last(item, value):

@@ -46,6 +46,9 @@ def checked(table: Any) -> Any:
     """A sparse matrix whose indices have been checked: SciPy's kernels would trust them."""
     if hasattr(table, "check_format"):
         table.check_format(full_check=True)
+        # SciPy leaves this out where the last offset is zero.
+        if (np.diff(table.indptr) < 0).any():
+            raise ValueError("its offsets are out of order")
     return table
 
 

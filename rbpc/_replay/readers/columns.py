@@ -8,14 +8,12 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from rbpc._replay.readers import tables
-from rbpc._replay.readers.records import Record, Source, Wanted, require_square
+from rbpc._replay.readers import headers, tables
+from rbpc._replay.readers.records import Record, Source, Wanted
 from rbpc._replay.readers.text import NUMBER, plain_exponents
 
 _CELL = re.compile(rf"{NUMBER}(?:j|(?=[+-])\+?{NUMBER}j)?", re.A)
@@ -35,8 +33,6 @@ _REWRITES = {
 _COMMA_NUMBER = r"[+-]?\d+,\d+(?:e[+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"
 _WORDS = re.compile(r"(?!n/?a\b|nan|inf|null|none)[^\W\d].*|")
-_INDEX_NAMES = ("", "i", "id", "idx", "index", "row", "node", "dof")
-_PARTS = r"(re|real)(\b|_).*", r"(im|imag|imaginary)(\b|_).*"
 
 _Row = tuple[int, list[str]]
 """A line's number and its cells."""
@@ -44,40 +40,21 @@ _Row = tuple[int, list[str]]
 
 def records(source: Source, text: str, wanted: Wanted) -> Iterator[Record]:
     """A dense matrix, or one in triplets; or vectors, one in each column or in each row."""
-    names, rows = _split(text.lower(), wanted.size)
-    table = _numbers(rows)
-    if len(names) != table.shape[1]:
-        names = []
-    if source.pattern:
-        table = table[:, _picked(source.pattern.lower(), names, table.shape[1])]
-    elif wanted.matrices and _is_triplets(table):
-        table = _from_triplets(table)
-    elif names and names[0] in _INDEX_NAMES and _has_index(table):
-        names, table = names[1:], table[:, 1:]
-    elif not wanted.matrices and len(table) == wanted.size and _has_index(table):
-        raise ValueError(
-            f"its first column may be row numbers or a right-hand side; take one column with "
-            f"{source}:2, or all of them with '{source}:*'"
-        )
+    header, rows = _split(text.lower(), wanted.size)
+    above = text.split("\n", rows[0][0] - 1)[:-1]
+    table = headers.headed(_numbers(rows), header, [line.lower() for line in above if line.strip()])
     if wanted.size is None:
-        yield tables.matrix(str(source), table)
-        return
-    if not source.pattern and table.shape == (wanted.size, 2) and not np.iscomplexobj(table):
-        if names and all(map(re.fullmatch, _PARTS, names)):
-            table = table[:, :1] + 1j * table[:, 1:]
-        elif wanted.complex:
-            raise ValueError(
-                "its two columns may be real and imaginary parts, or two right-hand sides; put "
-                f"'re im' on a line above them, or take both with '{source}:*'"
-            )
-    yield from tables.vectors(str(source), table, wanted.size)
+        yield tables.matrix(str(source), headers.matrix(source, table))
+    else:
+        numbers = headers.vectors(source, table, wanted.size, wanted.complex)
+        yield from tables.vectors(str(source), numbers, wanted.size)
 
 
 def _split(text: str, size: int | None) -> tuple[list[str], list[_Row]]:
-    """The names of the columns, if there are any, and the rows of numbers."""
+    """The cells of the line above the numbers, unless it is a comment, and the rows of numbers."""
     # numpy.savetxt writes its header as a comment.
     comments = re.match(r"(?:\s*[#%](.*)\n)*", text)
-    header = comments and comments[1]
+    comment = comments and comments[1]
     for pattern, plain in _REWRITES.items():
         text = re.sub(pattern, plain, text, flags=re.M | re.A)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip("\"', \t;|")]
@@ -95,11 +72,11 @@ def _split(text: str, size: int | None) -> tuple[list[str], list[_Row]]:
             f"it has {len(rows) - first} rows of numbers for {size} unknowns, since line {number}, "
             f"{line.strip()[:40]!a}, can only be a header"
         )
-    names = rows[first - 1][1] if first else _cells(header or "", separator)
-    rows = rows[first:]
+    header, rows = rows[first - 1][1] if first else [], rows[first:]
+    names = header or _cells(comment or "", separator)
     if separator == "," and len(names) != 2 and any(len(cells) > 1 for _, cells in rows):
         _require_two_columns(rows)
-    return names, _with_points(rows)
+    return header, _with_points(rows)
 
 
 def _separator(lines: list[str]) -> str | None:
@@ -184,35 +161,3 @@ def _numbers(rows: list[_Row]) -> Any:
             )
     strict = plain_exponents("\n".join(" ".join(cells) for _, cells in rows))
     return np.loadtxt(io.StringIO(strict), complex if "j" in strict else float, ndmin=2)
-
-
-def _picked(pattern: str, names: list[str], count: int) -> list[int]:
-    """The columns whose names match, or else whose numbers do."""
-    for labels in (names, [str(column + 1) for column in range(count)]):
-        if picked := [k for k, label in enumerate(labels) if fnmatchcase(label, pattern)]:
-            return picked
-    raise ValueError(f"it has no such column, only {tables.listing(names) or f'1 to {count}'}")
-
-
-def _has_index(table: Any) -> bool:
-    rows, columns = table.shape
-    return min(rows, columns) > 1 and any(
-        (table[:, 0] == np.arange(rows) + k).all() for k in (0, 1)
-    )
-
-
-def _is_triplets(table: Any) -> bool:
-    """Whether each row is two indices and a value, which may be in two parts."""
-    rows, columns = table.shape
-    indices = table[:, :2].real
-    whole = np.isfinite(indices).all() and (indices == abs(indices.round())).all()
-    return bool(columns in (3, 4) and rows > columns and whole)
-
-
-def _from_triplets(table: Any) -> Any:
-    # A matrix with an inverse has an entry in its first row, which shows where the count starts.
-    indices = table[:, :2].real - min(table[:, :2].real.min(), 1)
-    size = int(indices.max()) + 1
-    require_square(size, size, len(table))
-    values = table[:, 2] + 1j * table[:, 3] if table.shape[1] == 4 else table[:, 2]
-    return scipy.sparse.coo_matrix((values, tuple(indices.astype(int).T)), (size, size))

@@ -4,6 +4,7 @@ A struct's fields become variables named as in MATLAB, ``Problem.A``. A cell arr
 and a third dimension are sequences.
 """
 
+import importlib
 import io
 import math
 from collections.abc import Iterator
@@ -14,11 +15,14 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from rbpc._replay import child
 from rbpc._replay.readers.archives import checked
 from rbpc._replay.readers.records import library, require_held
 from rbpc._replay.readers.tables import Variables
 
 _Named = Iterator[tuple[str, Any]]
+# A reader that takes longer than these seconds, and one more for so many bytes, is in a loop.
+_SECONDS, _BYTES_A_SECOND = 20.0, 1e6
 
 
 def is_matlab(data: bytes, path: Path) -> bool:
@@ -29,11 +33,32 @@ def is_matlab(data: bytes, path: Path) -> bool:
 def read(data: bytes) -> Variables:
     """The arrays of numbers in the file."""
     variables: Variables = {}
-    for name, table in _from_hdf5(data) if data.startswith(b"MATLAB 7.3") else _from_scipy(data):
+    for name, table in _read_apart(data):
         if 0 not in table.shape:
             pages = np.moveaxis(table, 2, 0) if table.ndim == 3 else [table]
             variables.setdefault(name, []).extend(pages)
     return variables
+
+
+def _read_apart(data: bytes) -> list[tuple[str, Any]]:
+    """In a child process: SciPy's and HDF5's readers trust the file, and crash on a corrupt one."""
+    is_hdf5 = data.startswith(b"MATLAB 7.3")
+    if is_hdf5:
+        _require_h5py()
+
+    def produce() -> Iterator[list[tuple[str, Any]]]:
+        child.alarm(_SECONDS + len(data) / _BYTES_A_SECOND)
+        named = list(_from_hdf5(data) if is_hdf5 else _from_scipy(data))
+        child.alarm(math.inf)
+        yield named
+
+    try:
+        results, cause = list(child.in_child(produce)), "its reader did not end"
+    except child.Killed as killed:
+        results, cause = [], f"its reader crashed: {killed}"
+    if not results:
+        raise ValueError(f"it is a corrupt .mat file ({cause}); save it again")
+    return results[0]
 
 
 def _from_scipy(data: bytes) -> _Named:
@@ -64,13 +89,18 @@ def _unpacked(name: str, value: Any) -> _Named:
         yield name, value
 
 
-def _from_hdf5(data: bytes) -> _Named:
+def _require_h5py() -> None:
     try:
-        import h5py
+        importlib.import_module("h5py")
     except ImportError:
         raise ValueError(
             "a file from save -v7.3 needs h5py; install it, or rbpc's extra [matlab]"
         ) from None
+
+
+def _from_hdf5(data: bytes) -> _Named:
+    import h5py
+
     sizes: list[int] = []
     with library(".mat file"):
         file = h5py.File(io.BytesIO(data), "r")
