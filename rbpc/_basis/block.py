@@ -47,6 +47,11 @@ class Block:
         vars(self).update(state, comm=Comm(PETSc.COMM_SELF))
         self.rows = self._store = np.require(self.rows, Scalar, ["C", "W"])
 
+    @property
+    def is_orthonormal(self) -> bool:
+        """Whether no vector has come by `append` since the last `orthonormalise`."""
+        return self._orthonormal == len(self)
+
     def fits(self, comm: Comm, sizes: tuple[int, int]) -> bool:
         """Whether vectors of that communicator and length are laid out like ours. Collective."""
         return not comm.any(sizes != self.sizes or not comm.same_ranks(self.comm))
@@ -105,7 +110,7 @@ class Block:
 
     def orthonormalise(self) -> None:
         """Make the vectors orthonormal, dropping any that add nothing. Collective."""
-        if self._orthonormal < len(self):
+        if not self.is_orthonormal:
             old_in_new, done = np.eye(len(self), dtype=Scalar), self._orthonormal
             self.rows, pending = self.rows[:done], self.rows[done:]
             self.epoch += 1
@@ -117,7 +122,7 @@ class Block:
     def rotate(self, rotation: Array, orthonormal: bool) -> None:
         """Replace W by W·U, for a U that is the same on every rank and may be ``orthonormal``."""
         size = rotation.shape[1]
-        self._orthonormal = size if orthonormal and self._orthonormal == len(self) else 0
+        self._orthonormal = size if orthonormal and self.is_orthonormal else 0
         # A piece at a time, so that a full basis needs no second copy.
         for start in range(0, self.sizes[0], 2048):
             piece = self.rows[:, start : start + 2048]

@@ -1,9 +1,10 @@
-"""One basis from several: the greedy choice among the solutions that they were learned from."""
+"""One basis from several: the POD of the solutions that they were learned from."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import qr, svd
 
 from rbpc._basis.block import NOVELTY, Block
 from rbpc._basis.weights import Weights
@@ -11,6 +12,8 @@ from rbpc._petsc import Array, Scalar
 
 # The union of many bases is compressed on the way whenever it has doubled, beyond so many vectors.
 _SMALL_UNION = 256
+# Beyond the modes that hold the known solutions, a few more let most new ones pass too.
+_SPARE = 1.25
 
 
 def merged(blocks: Iterable[Block], max_size: int | None) -> Block | None:
@@ -37,10 +40,11 @@ class _Union:
         self.block = Block(like.comm, like.sizes)
         self._solutions: Array = np.empty((0, 0), Scalar)
         self._resolutions: Array = np.empty(0)
+        self._largest = 0
 
     def add(self, other: Block) -> None:
         found = [self.block.extend(row, NOVELTY) for row in other.rows]
-        size = len(self.block)
+        size, self._largest = len(self.block), max(self._largest, len(other))
         in_union = np.array([np.pad(row, (0, size - len(row))) for row in found])
         new = other.weights.solutions(len(other)) @ in_union
         old = np.pad(self._solutions, [(0, 0), (0, size - self._solutions.shape[1])])
@@ -48,16 +52,23 @@ class _Union:
         self._resolutions = np.append(self._resolutions, [other.weights.resolution] * len(new))
 
     def compress(self, max_size: int | None) -> None:
-        """Take the solution that is served worst, again and again, until all are served."""
-        scaled = self._solutions.T / self._resolutions
-        directions, triangle, order = qr(scaled, mode="economic", pivoting=True)
-        size = max(int((abs(triangle.diagonal()) > 1).sum()), 1)
-        rotation, chosen = self.block.comm.agree((directions[:, :size][:, :max_size], order))
-        chosen = chosen[: rotation.shape[1]]
+        """Keep the leading modes, and as many solutions: the most unlike."""
+        rotation, chosen = self.block.comm.agree(self._leading(max_size))
         self.block.rotate(rotation, orthonormal=True)
         self._solutions = self._solutions[chosen] @ rotation.conj()
         self._resolutions = self._resolutions[chosen]
-        self.block.weights = Weights.of(self._solutions, float(np.median(self._resolutions)))
+        self.block.weights = Weights.of(self._solutions, self._resolutions.min())
+
+    def _leading(self, max_size: int | None) -> tuple[Array, Array]:
+        modes, values, shares = svd(self._solutions.T / self._resolutions, full_matrices=False)
+        coordinates = values[:, None] * shares
+        # What each solution lacks without the modes from each on, in units of its resolution.
+        lacking = np.cumsum(abs(coordinates[::-1]) ** 2, axis=0)
+        needed = math.ceil(_SPARE * (lacking.max(axis=1) > 1).sum())
+        # A hard problem needs finer detail than the resolution, as the size of its bases shows.
+        size = min(max(needed, self._largest), (values > NOVELTY * values[0]).sum())
+        size = min(size, max_size or size)
+        return modes[:, :size], qr(coordinates[:size], mode="r", pivoting=True)[1][:size]
 
 
 def _laid_out_like(first: Block, block: Block, index: int) -> Block:

@@ -8,9 +8,12 @@ from scipy.linalg import lstsq
 
 from rbpc._petsc import COMPLEX, Array, Scalar
 
+_DEFAULT_RTOL, _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-8, 1e-13, 1e-2
+# A solution is learned this many times tighter than the tolerance. Finer detail is mostly noise.
+_MARGIN = 5
 # Vectors that came without solutions are taken to be in order of importance, each at most this
 # many digits below the one before, and the last no lower than the default tolerance.
-_ASSUMED_DECAY, _DEFAULT_RTOL = 0.25, 1e-8
+_ASSUMED_DECAY = 0.25
 
 
 class Weights:
@@ -20,8 +23,8 @@ class Weights:
 
     Attributes:
         size: The leading vectors of W that are accounted for.
-        learned: How often `add` has been called.
-        rtol: The relative tolerance of the solves.
+        learned: How many solutions have been learned here, and not by another job.
+        rtol: The relative tolerance of the present solve, for whoever learns to set.
     """
 
     NAMES = ("weights", "resolution")
@@ -32,15 +35,14 @@ class Weights:
         self.size = self._assumed = size
         self.learned = 0
         self.rtol = _DEFAULT_RTOL
-        self._known = False
         self._rows: list[Array] = []
-        self._resolution = math.inf
+        self._resolution: float | None = None
 
     @classmethod
     def of(cls, solutions: Array, resolution: float) -> "Weights":
         """From the coordinates of one solution in each row."""
         weights = cls()
-        weights.size, weights._rows, weights._known = solutions.shape[1], list(solutions), True
+        weights.size, weights._rows = solutions.shape[1], list(solutions)
         weights._resolution = resolution
         return weights
 
@@ -51,48 +53,53 @@ class Weights:
         if table.shape[1:] != (size,) or resolution.shape != () or not table.size:
             return None
         # This also refuses NaN.
-        if not (0 < resolution.real < 1 and 0 < abs(table).max() < 1e100):
+        if not (1e-100 < resolution.real < 1 and 0 < abs(table).max() < 1e100):
             return None
         return cls.of((table if COMPLEX else table.real).astype(Scalar), float(resolution.real))
 
     def to_arrays(self, size: int) -> dict[str, Array]:
         """What a file holds for ``size`` vectors: nothing, if all the solutions are assumed."""
-        if not (self._known and size):
+        if self._resolution is None or size == 0:
             return {}
         return dict(zip(self.NAMES, (self.solutions(size), np.array(self.resolution)), strict=True))
 
     @property
     def resolution(self) -> float:
-        """The share of a solution below which a new direction is not worth a vector."""
-        return self._resolution if self._resolution < math.inf else _DEFAULT_RTOL / 10
+        """The relative accuracy of the solutions."""
+        return self._resolution or _DEFAULT_RTOL / _MARGIN
 
     def add(self, coordinates: Array, learned: bool = True) -> None:
         """Note the solution that the last vector was made from: ``learned`` here, or elsewhere."""
-        row = _unit(np.asarray(coordinates, Scalar))
-        self._rows.append(row)
-        self.size, self._known = len(row), True
-        self.learned += learned
+        self._rows.append(_unit(np.asarray(coordinates, Scalar)))
+        self.size = len(coordinates)
         if learned:
-            self._resolution = min(self._resolution, self.rtol / 10, abs(row[-1]) or math.inf)
+            self.learned += 1
+            resolution = min(max(self.rtol, _TIGHTEST_RTOL), _LOOSEST_RTOL) / _MARGIN
+            self._resolution = min(self._resolution or 1.0, resolution)
 
     def solutions(self, size: int) -> Array:
         """One in each row, oldest first, in the coordinates of a W of ``size`` vectors."""
-        assumed = self._assumed
-        table = np.zeros((assumed + len(self._rows), size), Scalar)
-        if assumed:
-            decay = min(_ASSUMED_DECAY, -math.log10(_DEFAULT_RTOL) / assumed)
-            table[:assumed, :assumed] = np.diag(10 ** (-decay * np.arange(assumed)))
-            table[:assumed, 0] = 1
-        for place, row in zip(table[assumed:], self._rows, strict=True):
+        assumed = np.zeros((count := self._assumed, size), Scalar)
+        if count:
+            decay = min(_ASSUMED_DECAY, -math.log10(_DEFAULT_RTOL) / count)
+            np.fill_diagonal(assumed, 10 ** (-decay * np.arange(count)))
+            assumed[:, 0] = 1
+        return np.vstack([assumed, self.newest(len(self._rows), size)])
+
+    def newest(self, count: int, size: int) -> Array:
+        """The last ``count`` of `solutions`, without those that are assumed."""
+        rows = self._rows[-count:]
+        table = np.zeros((len(rows), size), Scalar)
+        for place, row in zip(table, rows, strict=True):
             place[: len(row)] = row
         return table
 
     def rotate(self, rotation: Array) -> None:
         """Follow W to W·U. Of the solutions, two for each vector stay: the newest."""
         before, size = rotation.shape
-        kept = self.solutions(before)[-2 * size :]
-        moved = lstsq(rotation, kept.T, check_finite=False, lapack_driver="gelsy") if size else None
-        self._rows = list(moved[0].T) if moved else []
+        kept, self._rows = self.solutions(before)[-2 * size :], []
+        if kept.size and size:
+            self._rows = list(lstsq(rotation, kept.T, lapack_driver="gelsy")[0].T)
         self.size, self._assumed = size, 0
 
     def express(self, old_in_new: Array) -> None:

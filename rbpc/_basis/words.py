@@ -13,25 +13,25 @@ from rbpc._petsc import Array
 PIECE = 1 << 14
 """The words that are checksummed at once: few enough to stay in the cache."""
 
-_STRIDE = 0x9E3779B97F4A7C15
-_OFFSETS = np.arange(1, PIECE + 1, dtype=np.uint64) * np.uint64(_STRIDE)
+
+def hashes(words: Array, position: int) -> Array:
+    """SplitMix64 of each word and its position. It is one to one, so any change to a word shows."""
+    z = np.arange(position + 1, position + 1 + len(words), dtype=np.uint64)
+    z *= np.uint64(0x9E3779B97F4A7C15)
+    z += words
+    z ^= z >> np.uint64(30)
+    z *= np.uint64(0xBF58476D1CE4E5B9)
+    z ^= z >> np.uint64(27)
+    z *= np.uint64(0x94D049BB133111EB)
+    z ^= z >> np.uint64(31)
+    return z
 
 
 def checksum(data: bytes | Array, position: int) -> int:
-    """The sum of a hash of each word and its position, which any split among ranks preserves."""
+    """The sum of the `hashes` of the words, which any split among ranks preserves."""
     words = np.frombuffer(data, "<u8")
-    total = 0
-    for start in range(0, len(words), PIECE):
-        z = words[start : start + PIECE] + np.uint64((position + start) * _STRIDE % 2**64)
-        z += _OFFSETS[: len(z)]
-        # SplitMix64's mixing is one to one, so no change to a single word goes unseen.
-        z ^= z >> np.uint64(30)
-        z *= np.uint64(0xBF58476D1CE4E5B9)
-        z ^= z >> np.uint64(27)
-        z *= np.uint64(0x94D049BB133111EB)
-        z ^= z >> np.uint64(31)
-        total += int(z.sum())
-    return total
+    starts = range(0, len(words), PIECE)
+    return sum(int(hashes(words[i : i + PIECE], position + i).sum()) for i in starts)
 
 
 def write(file: BinaryIO, position: int, data: bytes) -> int:

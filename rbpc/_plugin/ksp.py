@@ -95,6 +95,7 @@ class RBKSP(Context):
         shutdown.release(ksp)
 
     def _let_go(self) -> None:
+        self._flush()
         self._smoother.discard()
         if self._inner is not None:
             self._inner.destroy()

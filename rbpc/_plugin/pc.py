@@ -120,6 +120,7 @@ class RBIPC(Context):
 
     def reset(self, pc: PETSc.PC) -> None:
         self._abandon()
+        self._flush()
         self._engine = None
         if self._smoother is not None:
             self._smoother.discard()
@@ -127,6 +128,7 @@ class RBIPC(Context):
     def destroy(self, pc: PETSc.PC) -> None:
         # This may be the end of the PC, or only of this context.
         self._abandon()
+        self._flush()
         if self._smoother is not None:
             self._smoother.park(pc)
         shutdown.release(pc)

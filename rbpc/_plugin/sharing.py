@@ -1,9 +1,11 @@
 """What the solvers of one process know of each other."""
 
 import itertools
+from typing import Any, Protocol
 from weakref import WeakValueDictionary, ref
 
-from rbpc._engine.learner import Learner
+from rbpc._basis.basis import Basis
+from rbpc._basis.block import Block
 from rbpc._petsc import PETSc
 from rbpc._petsc.comm import Comm
 from rbpc._stats import Ledger, Summary
@@ -15,8 +17,15 @@ ledgers: dict[tuple[str, str], Ledger] = {}
 """For each kind of solver and name of a shared basis, the totals of all who share it."""
 
 _summaries: dict[Ledger, Summary] = {}
-_shared: dict[str, dict[int, Learner]] = {}
+_shared: dict[tuple[str, bool], dict[int, Any]] = {}
 _blocks: "WeakValueDictionary[tuple[str, int], _Claim]" = WeakValueDictionary()
+
+
+class Learner(Protocol):
+    """What a linear or a nonlinear solver knows of its sequence."""
+
+    basis: Basis
+    block: Block
 
 
 class _Claim:
@@ -35,19 +44,18 @@ class _Newcomers:
 _newcomers = _Newcomers()
 
 
-def find(name: str, comm: Comm, P: PETSc.Mat) -> Learner | None:
-    """The learner that was published under ``name``, if one fits the matrix. Collective."""
-    sizes = P.getSizes()[0]
-    learner = _shared.get(name, {}).get(sizes[1])
+def find(key: tuple[str, bool], comm: Comm, sizes: tuple[int, int]) -> Any:
+    """The learner of that name and kind (nonlinear or not), if one fits the sizes. Collective."""
+    learner = _shared.get(key, {}).get(sizes[1])
     if comm.any(learner is None) or learner is None:
         return None
     return learner if learner.block.fits(comm, sizes) else None
 
 
-def publish(name: str, learner: Learner) -> None:
+def publish(key: tuple[str, bool], learner: Learner) -> None:
     """Offer a learner to other solvers, in place of any of the same name and size."""
-    by_size = _shared.get(name, {}) | {learner.block.sizes[1]: learner}
-    _shared[name] = dict(list(by_size.items())[-_SIZES_FOR_EACH_NAME:])
+    by_size = _shared.get(key, {}) | {learner.block.sizes[1]: learner}
+    _shared[key] = dict(list(by_size.items())[-_SIZES_FOR_EACH_NAME:])
 
 
 def summary(ledger: Ledger, prefix: str, rank: int) -> Summary:
@@ -60,13 +68,17 @@ def summary(ledger: Ledger, prefix: str, rank: int) -> Summary:
     return made
 
 
-def block_number(context: object, prefix: str) -> int | None:
-    """For the solver of a block, its place among the living ones with its prefix."""
+def file_suffix(context: object, prefix: str) -> str:
+    """What tells apart the files of the blocks of a PC such as bjacobi, which get one option.
+
+    That is the rank, and the block's place among the living ones with its prefix.
+    """
     if not _is_block(prefix):
-        return None
+        return ""
     number = next(n for n in itertools.count() if (prefix, n) not in _blocks)
     _blocks[prefix, number] = vars(context)["_claim"] = _Claim()
-    return number
+    rank = PETSc.COMM_WORLD.getRank()
+    return "" if rank == number == 0 else f".{rank}.{number}"
 
 
 def note_newcomer(learner: Learner, prefix: str, stem: str) -> None:
@@ -76,9 +88,9 @@ def note_newcomer(learner: Learner, prefix: str, stem: str) -> None:
     run, size = _newcomers, learner.block.sizes[1]
     run.count = run.count + 1 if size == run.size and run.solves == 1 else 0
     run.size, run.solves, run.last = size, 0, ref(learner)
-    if learner.comm.any(run.count >= _WASTED_BEFORE_HINT and not run.told):
+    if learner.block.comm.any(run.count >= _WASTED_BEFORE_HINT and not run.told):
         run.told = True
-        learner.comm.warn(
+        learner.block.comm.warn(
             f"{_WASTED_BEFORE_HINT} solvers in a row have each been made for one solve, so nothing "
             f"is learned. Keep one solver, or add -{stem}share NAME."
         )

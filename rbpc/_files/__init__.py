@@ -1,0 +1,1 @@
+"""What a solver does with files: ``load``, ``save`` and ``pool``; and ``rbpc merge``."""

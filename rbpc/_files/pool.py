@@ -1,0 +1,201 @@
+"""One job's part in a pool: it gives each solution that it learns, and takes those of others.
+
+docs/clusters.md describes the whole.
+"""
+
+import os
+import secrets
+
+import numpy as np
+
+from rbpc._basis import storage
+from rbpc._basis.block import NOVELTY, Block
+from rbpc._basis.storage import Arrays, Contents
+from rbpc._basis.weights import Weights
+from rbpc._files import sketch
+from rbpc._files.folder import MOST_VECTORS, Folder
+from rbpc._files.offers import Offers
+from rbpc._petsc import Array, PETSc, Scalar
+from rbpc._policy.backoff import Backoff
+
+_POOL = PETSc.Log.Event("RBPool")
+
+# In solves: the most between two looks while guesses pass, or two attempts to write that fail.
+_LONGEST_PAUSE = 256
+# A folder is listed at most once in a solve for each so many entries, which take about 0.1 ms.
+_ENTRIES_FOR_A_SOLVE = 256
+# Each miss shows that finer detail is needed, and lets the basis grow by this share for that.
+_SPARE = 0.25
+# So many files are worth merging. Of the jobs that could, only one in so many does, so that
+# jobs that run in step do not all write the same.
+_FILES_TO_MERGE, _ONE_IN = 16, 6
+# Once this many solves in a row have learned nothing, the basis shows what the problem is.
+_SETTLED = 8
+
+
+class Pool:
+    """Making one and its methods are collective. Rank 0 lists the folder, and decides.
+
+    It takes part until the basis is full and has to shrink, and it never raises for a file.
+    """
+
+    def __init__(self, path: str, block: Block, max_size: int) -> None:
+        block.orthonormalise()
+        self._comm, self._max_size = block.comm, max_size
+        self._path = self._comm.agree(os.path.abspath(path))
+        self._sketcher = sketch.Sketcher(block)
+        self._looks, self._writes = Backoff(_LONGEST_PAUSE), Backoff(_LONGEST_PAUSE)
+        self._given = block.weights.learned
+        self._solves_to_wait = self._solves_without_news = 0
+        self._has_warned = self._has_left = False
+        self._room = MOST_VECTORS
+        self._start(block)
+
+    def give(self, block: Block) -> None:
+        """After a solve, write the solutions that it has learned, if any."""
+        self._looks.tick()
+        self._writes.tick()
+        self._solves_to_wait -= 1
+        self._solves_without_news += 1
+        count, self._given = block.weights.learned - self._given, block.weights.learned
+        if count <= 0 or not self._follows(block):
+            return
+        with _POOL:
+            solutions = block.weights.newest(count, len(block))
+            vectors = Block(block.comm, block.sizes)
+            own = [vectors.extend(row, NOVELTY) for row in block.combine(solutions)]
+            table = np.array([np.pad(row, (0, len(vectors) - len(row))) for row in own])
+            sketches = self._sketcher(vectors.rows)
+            self._unexplained.extend(table @ sketches)
+            self._solves_without_news = 0
+            self._looks.succeeded()
+            if self._room < len(vectors):
+                self._warn(
+                    f"it is full, with {MOST_VECTORS} vectors that no job can merge. This job "
+                    "adds nothing to it; give each problem a folder of its own."
+                )
+            elif len(vectors):
+                vectors.weights = Weights.of(table, block.weights.resolution)
+                self._write(vectors, sketches, sync=False)
+
+    def take(self, block: Block) -> bool:
+        """Before a solve, append what is new and fits, if a look is due; whether there was any."""
+        if self._looks.waiting or self._solves_to_wait > 0 or not self._follows(block):
+            return False
+        with _POOL:
+            size, missed = len(block), bool(self._unexplained)
+            self._looks.failed()
+            new = self._sketch_new(block)
+            look = self._look(block, new) if self._comm.rank == 0 else None
+            chosen, self._room, entries, complaint = self._comm.agree(look or ({}, 0, 0, ""))
+            self._unexplained.clear()
+            self._solves_to_wait = 1 + entries // _ENTRIES_FOR_A_SOLVE
+            for name, indices in chosen.items():
+                self._append(block, name, indices)
+            new = self._sketch_new(block)
+            if self._comm.rank == 0:
+                self._offers.extend_span(new)
+            if missed:
+                self._merge_files(block)
+            self._warn(complaint)
+        return len(block) > size
+
+    def _start(self, block: Block) -> None:
+        self._epoch, self._size = block.epoch, len(block)
+        self._folder = Folder(self._path, block.sizes[1])
+        self._offers = Offers(self._sketcher.length)
+        self._sketches: Array = np.empty((0, self._sketcher.length), Scalar)
+        self._unexplained: list[Array] = []
+        """The sketches of this job's solutions since the last look."""
+
+    def _follows(self, block: Block) -> bool:
+        """Whether the job still takes part, after whatever has happened to its basis."""
+        if not self._has_left:
+            block.orthonormalise()
+            has_shrunk = block.epoch != self._epoch and self._size + 1 >= self._max_size
+            self._has_left = has_shrunk or len(block) > sketch.MOST_VECTORS
+            if self._has_left or block.epoch != self._epoch:
+                self._start(block)
+            self._size = len(block)
+        return not self._has_left
+
+    def _sketch_new(self, block: Block) -> Array:
+        """The sketches of the vectors that the block has gained since the last call."""
+        if (known := len(self._sketches)) < len(block):
+            self._sketches = np.vstack([self._sketches, self._sketcher(block.rows[known:])])
+        self._size = len(block)
+        return self._sketches[known:]
+
+    def _look(self, block: Block, new: Array) -> tuple[dict[str, list[int]], int, int, str]:
+        """On rank 0: what to take, the folder's room and entries, and what to warn of."""
+        folder, offers, complaint = self._folder, self._offers, ""
+        try:
+            news = folder.news()
+        except OSError as error:
+            news, complaint = {}, f"{error.strerror}. This job learns alone."
+        offers.keep(folder.counts)
+        offers.add(news)
+        for solution in self._unexplained:
+            offers.explain(solution)
+        offers.extend_span(new)
+        room = min(self._max_size, sketch.MOST_VECTORS) - len(block)
+        chosen = offers.choose(room, _SPARE * bool(self._unexplained), block.weights.resolution)
+        skipped = dict(folder.skipped)
+        if self._solves_without_news >= _SETTLED and len(block) and not self._has_warned:
+            skipped["of another problem or numbering"] = sorted(offers.unlike() - {*chosen})
+        return chosen, folder.room, folder.entries, complaint or _describe(skipped)
+
+    def _append(self, block: Block, name: str, indices: list[int]) -> None:
+        try:
+            contents = storage.load(os.path.join(self._path, name), self._comm, block.sizes)
+        except (OSError, ValueError) as error:
+            self._folder.reject(name, error)
+            return
+        other = contents.block
+        if not (weights := Weights.from_arrays(contents.arrays.whole, len(other))):
+            return
+        for coordinates in weights.solutions(len(other))[indices]:
+            size, found = len(block), block.extend(other.combine(coordinates), NOVELTY)
+            if len(block) > size:
+                block.weights.add(found, learned=False)
+
+    def _merge_files(self, block: Block) -> None:
+        """Write the whole basis, and then remove the files of which it holds every solution."""
+        folder, held = self._folder, []
+        if self._comm.rank == 0 and secrets.randbelow(_ONE_IN) == 0:
+            # A larger file may have finer detail, which some problems need.
+            held = [n for n in self._offers.held() if folder.counts.get(n, np.inf) <= len(block)]
+        room = folder.room + sum(folder.counts[name] for name in held)
+        worthwhile = self._comm.agree(len(held) >= _FILES_TO_MERGE and room >= len(block))
+        if worthwhile and self._write(block, self._sketches, sync=True):
+            folder.remove(held)
+
+    def _write(self, block: Block, sketches: Array, sync: bool) -> bool:
+        """Add a file; whether that has worked."""
+        if self._writes.waiting:
+            return False
+        name = self._comm.agree(self._folder.new_name(len(block)))
+        arrays = Arrays({**block.weights.to_arrays(len(block)), "sketch": sketches})
+        try:
+            storage.save(os.path.join(self._path, name), Contents(block, arrays=arrays), sync)
+        except OSError as error:
+            self._writes.failed()
+            self._warn(f"{error}. This job only reads from it, until it can write.")
+            return False
+        self._writes.succeeded()
+        self._room -= len(block)
+        return True
+
+    def _warn(self, text: str) -> None:
+        if text and not self._has_warned:
+            self._has_warned = True
+            self._comm.warn(f"in the pool {self._path}: {text}")
+
+
+def _describe(skipped: dict[str, list[str]]) -> str:
+    kinds = [
+        f"{names[0]}{f' and {len(names) - 1} more' if names[1:] else ''} ({kind})"
+        for kind, names in skipped.items()
+        if names
+    ]
+    return f"skipped {'; '.join(kinds)}" if kinds else ""
