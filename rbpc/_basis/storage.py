@@ -196,7 +196,9 @@ def peek(path: str | PathLike[str]) -> tuple[tuple[int, ...], dict[str, Array]]:
     with words.naming("load", path), open(path, "rb") as file:
         layout = _readable_layout(file)
         placed = list(zip(layout.records, layout.starts, strict=False))[2:]
-        whole = {r.name: _read_array(file, r, start, range(0)) for r, start in placed if not r.by_row}
+        whole = {
+            r.name: _read_array(file, r, start, range(0)) for r, start in placed if not r.by_row
+        }
     return layout.vectors.shape, whole
 
 

@@ -107,4 +107,6 @@ class Folder:
         expected = (count, self._length), (count, min(sketch.LENGTH, self._length))
         if weights is None or (shape, sketches.shape) != expected or not abs(sketches).max() < 1e3:
             raise ValueError(name)
-        return weights.solutions(count) @ (sketches if COMPLEX else sketches.real), weights.resolution
+        return weights.solutions(count) @ (
+            sketches if COMPLEX else sketches.real
+        ), weights.resolution

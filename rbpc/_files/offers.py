@@ -14,6 +14,8 @@ from rbpc._petsc import Array, Scalar, square
 NEAR = 3e-3
 """As a share of a solution's length. Smooth solutions of two problems agree to a digit or two."""
 
+# Once a span holds one solution so well, most others of the problem are near it.
+_EXPLAINED = NEAR / 30
 # A solution helps if it leaves at most this share of the squared error. At a lower rate, a
 # hundred vectors would not gain five digits.
 _HELPS = 0.8
@@ -66,14 +68,20 @@ class Offers:
 
         Call it before the span is extended by that solution.
         """
-        error, remainders, helpers = _without(self._span, solution), self._remainders, []
-        while len(remainders):
-            lengths = np.maximum(_lengths(remainders), self._resolutions)
+        error, helpers = _without(self._span, solution), []
+        if square(error) <= _EXPLAINED**2:
+            return
+        # A copy of the solution would explain it alone, and so tell nothing of the others.
+        direction = error[None] / square(error) ** 0.5
+        others = np.flatnonzero(_lengths(_without(direction, self._remainders)) > NEAR / 2)
+        remainders = self._remainders[others]
+        while len(others) and square(error) > _EXPLAINED**2:
+            lengths = np.maximum(_lengths(remainders), self._resolutions[others])
             gains = abs(remainders @ error.conj()) / lengths
             best = int(gains.argmax())
-            if not gains[best] ** 2 > max((1 - _HELPS) * square(error), _ROUNDING**2):
+            if not gains[best] ** 2 > (1 - _HELPS) * square(error):
                 break
-            helpers.append(self._places[best])
+            helpers.append(self._places[others[best]])
             direction = remainders[best : best + 1] / square(remainders[best]) ** 0.5
             error, remainders = _without(direction, error), _without(direction, remainders)
         if square(error) <= NEAR**2:

@@ -115,7 +115,11 @@ class BaseContext(Generic[L]):
         learner = make(comm, basis)
         if name:
             sharing.publish(key, learner)
-        elif self._given is None and self._learns() and not (self._options.load or self._options.pool):
+        elif (
+            self._given is None
+            and self._learns()
+            and not (self._options.load or self._options.pool)
+        ):
             sharing.note_newcomer(learner, owner.getOptionsPrefix() or "", self._STEM)
         return learner
 
