@@ -28,6 +28,13 @@ to replay files from SciPy or MATLAB, where a name after ':' picks a variable:
   rbpc replay --matrices A_*.npz --rhs b.npy
   rbpc replay --matrices run.mat:K --rhs run.mat:F"""
 
+_MERGE = """\
+Make one compressed basis from several basis files, such as those of a job array's
+-pc_rb_save, or a pool's. The files are left as they are. Also runs under mpiexec."""
+
+# Those of our options that have one dash, as all of PETSc's do.
+_SHORT = ("-h", "-o")
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
@@ -40,11 +47,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         import petsc4py
 
         petsc4py.init(["rbpc", *petsc_options])
+        from rbpc._files.command import merge
         from rbpc._replay.command import Request, replay
     except ImportError as error:
         print(f"rbpc: {_lacking(error)}", file=sys.stderr)
         return 2
     try:
+        if arguments.command == "merge":
+            return merge(arguments.files, arguments.output, arguments.max_size)
         files = arguments.matrices, arguments.rhs
         return replay(Request(*files, arguments.json, arguments.plot, arguments.budget, start))
     except KeyboardInterrupt:
@@ -64,7 +74,8 @@ def _lacking(error: ImportError) -> str:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("rbpc", description="A reduced-basis preconditioner for PETSc")
     parser.add_argument("--version", action="version", version=f"rbpc {__version__}")
-    replay = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    replay = commands.add_parser(
         "replay",
         help="compare rbpc with PETSc's solvers on your own systems",
         description=_REPLAY,
@@ -88,6 +99,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SECONDS",
         help="the time in which to give a verdict (default: 60; inf for no limit)",
     )
+    merge = commands.add_parser(
+        "merge", help="make one basis from several files", description=_MERGE, allow_abbrev=False
+    )
+    merge.add_argument("files", nargs="+", metavar="FILE", help="a basis file of any version")
+    merge.add_argument("-o", "--output", required=True, metavar="FILE", help="the file to write")
+    merge.add_argument("--max-size", type=int, metavar="N", help="keep at most N vectors")
     return parser
 
 
@@ -107,8 +124,8 @@ def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
     petsc: list[str] = []
     takes_value = False
     for word in words:
-        is_option = word != "-h" and bool(re.match("-[A-Za-z]", word))
-        is_value = takes_value and not re.match("--|-h$", word)
+        is_option = word not in _SHORT and bool(re.match("-[A-Za-z]", word))
+        is_value = takes_value and not word.startswith("--") and word not in _SHORT
         (petsc if is_option or is_value else own).append(word)
         takes_value = is_option
     return own, petsc

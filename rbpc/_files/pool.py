@@ -25,7 +25,7 @@ _LONGEST_PAUSE = 256
 # A folder is listed at most once in a solve for each so many entries, which take about 0.1 ms.
 _ENTRIES_FOR_A_SOLVE = 256
 # Each miss shows that finer detail is needed, and lets the basis grow by this share for that.
-_SPARE = 0.25
+_SPARE = 0.5
 # So many files are worth merging. Of the jobs that could, only one in so many does, so that
 # jobs that run in step do not all write the same.
 _FILES_TO_MERGE, _ONE_IN = 16, 6
