@@ -43,6 +43,20 @@ def parts(A: PETSc.Mat) -> list[Part]:
     return [_part(own, rows), _part(other, rows)._replace(ghosts=numbers)]
 
 
+def has_same_pattern(one: PETSc.Mat, other: PETSc.Mat) -> bool:
+    """Whether `parts` can read both matrices, and this rank's rows store the same entries."""
+    return (
+        has_rows(one)
+        and one.getType() == other.getType()
+        and all(
+            np.array_equal(a.starts, b.starts)
+            and np.array_equal(a.columns, b.columns)
+            and (a.ghosts is None or b.ghosts is None or np.array_equal(a.ghosts, b.ghosts))
+            for a, b in zip(parts(one), parts(other), strict=True)
+        )
+    )
+
+
 def combine(out: PETSc.Mat, weights: Array, terms: list[PETSc.Mat]) -> None:
     """Fill ``out`` with a weighted sum of matrices of its pattern, in half the time of MatAXPY."""
     out.zeroEntries()  # Which also tells PETSc that it has changed.
@@ -73,6 +87,17 @@ def failure(pc: PETSc.PC) -> int:
 def set_failure(pc: PETSc.PC, code: int) -> None:
     """Set what `failure` gives."""
     _call("PCSetFailedReason", c_void_p(pc.handle), c_int(code))
+
+
+def negative_pivots(pc: PETSc.PC) -> int:
+    """Their number on this rank, for ICC that has been set up, alone or under block Jacobi."""
+    handle, factor, negative = c_void_p(pc.handle), c_void_p(), _Integer()
+    if pc.getType() == "bjacobi":
+        _call("PCBJacobiGetSubKSP", handle, None, None, byref(blocks := ctypes.POINTER(c_void_p)()))
+        _call("KSPGetPC", c_void_p(blocks[0]), byref(handle))
+    _call("PCFactorGetMatrix", handle, byref(factor))
+    _call("MatGetInertia", factor, byref(negative), None, None)
+    return int(negative.value)
 
 
 def has_own_test(ksp: PETSc.KSP) -> bool:

@@ -1,316 +1,288 @@
-"""The smoother that chooses itself: SOR, until another would have paid for its set-up."""
+"""The smoother that chooses itself. `Ladder` decides, and this sets up what it asks for."""
 
-import math
-from dataclasses import replace
+from collections.abc import Iterable
 
 from rbpc._petsc import COMPLEX, Array, PETSc, native
 from rbpc._petsc.krylov import Eisenstat, Run
-from rbpc._petsc.system import System
-from rbpc._smoother.balanced import Balanced, BalancedSymmetric
+from rbpc._petsc.system import System, write
+from rbpc._policy.backoff import LONGEST_PAUSE, Backoff
+from rbpc._policy.ladder import Ladder, Rung
+from rbpc._smoother import pricing, rungs
 from rbpc._smoother.base import Smoother, Task, spread
-from rbpc._smoother.inner import Inner, Kept, LostSymmetry, Symmetric
+from rbpc._smoother.inner import Jacobi
+from rbpc._smoother.kept import Kept
 from rbpc._smoother.relaxation import relaxation_factor
-from rbpc._smoother.rungs import Rung, first_rung, higher_rungs
 
-# A sequence is likely to go on for longer than it has run, so half the price is enough.
-_SHARE_OF_PRICE = 0.5
-_LEAST_PRICE = 10.0
-# With each solve: as the basis learns, what a rung would have saved says less of what it will.
-_FADING = 0.98
-# A fresh factorisation gives more digits than it is asked for, and the basis gains by them.
+# In products. No rung could save much of a solve that takes fewer, so the others are not priced.
+_WORTH_PRICING = 30
+# As for `stale_rate`: what is assumed of the next matrix, while only one has been seen.
+_FIRST_CHANGE = 2.0
+# A fresh factorisation gives more digits than it is asked for, and the basis gains by a few.
 _UNASKED_DIGITS = 2
-# The best ω depends on the mesh and the time step far more than on the coefficients.
-_SOLVES_FOR_EACH_TUNING = 32
+_PLAIN = "plain"
+# Formats that can be converted to AIJ, for multigrid and the factorisations.
+_SPARSE = {ranks + form for ranks in ("seq", "mpi") for form in ("aij", "baij", "sbaij")}
 
 
 class Auto(Smoother):
-    """A ladder of PCs, of which one is in use. It never changes within a Krylov run."""
+    """Several PCs, of which one is in use. It never changes within a Krylov run.
+
+    Where a solve may not choose, it is plain SOR: ``forward``, or symmetric.
+
+    Attributes:
+        name, why: The PC in use, and why it was chosen.
+    """
+
+    _task: Task
+    _ladder: Ladder
 
     def __init__(self, prefix: str, forward: bool = False) -> None:
-        self.why = "the first rung"
-        """Why the rung in use was chosen."""
-        self._prefix, self._forward = prefix, forward
-        self._rungs: list[Rung] = []
-        self._ahead: list[Rung] = []
-        """Those that a run has been cut short for."""
-        self._rung: Rung | None = None
-        self._inner: Inner | None = None
-        self._task: Task
-        self._priced = self._pointwise = self._hermitian = False
-        self._omega, self._solves, self._recorded = 1.0, 0, 0
-        self._diagonal: Array | None = None
-        self._changed = True
-        self._uneven: float | None = None
-        self._upkeep = 0.0
+        self._prefix, self._forward = f"{prefix}auto_", forward
+        self._active: Smoother = Jacobi()
+        self._smoothers: dict[str, Smoother] = {}
+        self._unsolvable = Backoff()
+        self.discard()
 
     @property
-    def name(self) -> str:
-        """That of the rung in use."""
-        name = "sor" if self._rung is None else self._rung.name
-        return f"sor (ω = {self._omega:g})" if name == "sor" and self._omega != 1 else name
-
-    @property
-    def settled(self) -> bool:  # type: ignore[override]
-        return self._inner is not None and self._inner.settled and not self._due()
-
-    @property
-    def as_given(self) -> bool:  # type: ignore[override]
-        return self._rung is None or (self._rung is self._rungs[0] and self._omega == 1)
-
-    @property
-    def factorised(self) -> bool:  # type: ignore[override]
-        return self._rung is not None and self._rung.exact
-
-    @property
-    def apply_cost(self) -> float:  # type: ignore[override]
-        return 2.2 if self._rung is None else self._rung.costs.apply
+    def may_retry(self) -> bool:
+        """Whether other rungs are worth trying after a failure, as none has just been in vain."""
+        return not self._unsolvable.waiting
 
     @property
     def untried(self) -> bool:
         """Whether the rung in use may yet turn out not to work."""
-        return self._rung is not None and not (self._rung.exact or self._rung.digits >= 1)
+        rung = self._ladder.current
+        return not (rung.exact or (rung.record and rung.record.digits >= 1))
 
     def steps(self, digits: float) -> float:
         """The iterations that so many digits should take."""
-        return 10 * digits if self._rung is None else self._rung.steps(digits)
+        if self._kind is None or self.untried:
+            return 10 * digits
+        return self._ladder.steps(digits)
 
     def prepare(self, task: Task) -> None:
-        if not self._rungs or (task.digits > 0 and self._has_changed_kind(task)):
-            self.discard()
-            self._rungs = [first_rung(task)]
-        self._task = task
+        self._task, elapsed = task, task.traits.solves - self._last_solve
+        if self._kind is None or task.digits > 0:
+            if (kind := rungs.Kind.of(task)) != self._kind:
+                self._start(kind)
         if not task.may_choose:
-            if self._inner is None or not self.as_given:
-                self._omega, self._solves = 1.0, 0
-                self._take(self._rungs[0])
-        elif task.digits > 0 or self._inner is None:
-            self._follow(task)
-            if self._rung is None:
-                self._take(self._rungs[0])
-            if self.name == "jacobi" and not self._priced:
-                self.climb("the diagonal has zeros")
-                return
-        self._set_up()
+            self._use(self._plain, self._smoothers[_PLAIN], "the solve allows no choice")
+            self._active.prepare(task)
+        elif task.digits > 0 and (elapsed or not self._ladder.solves):
+            self._last_solve = task.traits.solves
+            self._unsolvable.tick(elapsed)
+            self._ladder.begin(task.digits, self._change(), elapsed)
+            if self._priced and self._ladder.solves % LONGEST_PAUSE == 0:
+                self._tune_sor()
+            self._take(self._best())
+        else:
+            self._take(self._ladder.current)
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:
-        assert self._inner is not None
-        plain = self._task.traits.hermitian and not COMPLEX
+        symmetric = self._task.traits.hermitian and not COMPLEX
         # PETSc has no transpose of multigrid's sweeps. If it is then poor, it will be outrun.
-        self._inner.apply(r, z, transpose and not plain and self.name != "gamg")
+        self._active.apply(r, z, transpose and not symmetric and self.name != "gamg")
+
+    def apply_half(self, r: PETSc.Vec, z: PETSc.Vec, left: bool) -> None:
+        """SOR has no halves, so a method that needs two equal ones gets Jacobi's."""
+        if self._task.may_choose:
+            super().apply_half(r, z, left)
+        else:
+            write(z, r.array_r / self._task.system.row_scales**0.5)
 
     def is_hermitian(self, system: System) -> bool:
-        assert self._inner is not None
-        if native.has_rows(system.P) and not self._forward:
-            return True
-        return self._inner.is_hermitian(system)
-
-    def outdate(self) -> None:
-        self._changed = True
-        if self._inner is not None:
-            self._inner.outdate()
+        known = native.has_rows(system.P) and not self._forward
+        return known or self._active.is_hermitian(system)
 
     def leads(self, digits: float, margin: float) -> bool:
         """Whether such a solve is better begun by the engine than by the host.
 
-        It can watch over a trial, take a shortcut, and go on to the margin without a restart.
+        It can leave a rung in mid-solve, take a shortcut, and reach the margin without a restart.
         """
         whole = margin > 0 and self._task.prices.large and not self.factorised
-        return self.untried or whole or self.shortcut(digits + margin) is not None
+        watched = self.untried or self._ladder.has_stronger
+        return watched or whole or self.shortcut(digits + margin) is not None
 
     def shortcut(self, digits: float) -> Eisenstat | None:
         """A faster form of the rung in use for a solve of so many digits, if there is one."""
-        system = self._task.system
-        fits = self._pointwise and system.A == system.P and not system.transposed
-        sor = self._rung is not None and self._rung.name == "sor"
+        system, P = self._task.system, self._task.system.P
+        if self._ladder.current.name != "sor" or system.transposed or system.null_space:
+            return None
+        # PETSc's form fails in parallel, and can crash on rows that it has grouped into inodes.
+        usable = P.getType() == "seqaij" and system.A == P and not native.has_inodes(P)
         long = self.untried or self.steps(digits) >= self._task.prices.long_solve
-        # In parallel, PETSc's form asks the diagonal block for an operation that it lacks.
-        usable = fits and not system.null_space and system.comm.size == 1
-        return Eisenstat(self._omega) if sor and long and usable else None
+        return Eisenstat(self._omega) if usable and long else None
 
     def record(self, run: Run, work: float) -> None:
-        if self._rung is None or self._inner is None or not run.iterations:
+        if not (run.iterations and self._task.may_choose):
             return
-        self._inner.record(run, work)
-        renewals, self._upkeep = self._inner.upkeep - self._upkeep, self._inner.upkeep
-        work, self.upkeep = work + renewals, self.upkeep + renewals
-        if self._rung.exact and not self._stale:
-            run = replace(run, digits=run.digits + _UNASKED_DIGITS)
-        fading = _FADING ** (self._task.traits.solves - self._recorded)
-        self._recorded = self._task.traits.solves
-        for rung in self._others(work):
-            rung.regret *= fading
-            # With a floor at zero, regret would grow from mere ups and downs.
-            rung.regret = max(rung.regret + self._saving(rung, run, work), -self._price(rung))
-        self._rung.record(run.iterations, run.digits, work)
-        self._uneven = None  # A further run in the same solve would need no renewal.
-
-    def failed(self, run: Run) -> None:
-        if self._inner is not None:
-            self._inner.failed(run)
+        finished = run.met_tolerance or self._is_spent(run, work)
+        self._active.record(run, work)
+        self._price(work)
+        digits = min(run.digits, self._ladder.digits + _UNASKED_DIGITS)
+        self._ladder.record(digits, work, self.upkeep - self._recorded, finished)
+        self._recorded = self.upkeep
+        if run.met_tolerance and run.digits >= 1:
+            self._unsolvable.succeeded()
 
     def is_outrun(self, run: Run, work: float) -> bool:
         """Whether a renewal or another rung has become due, counting a run that still goes on."""
-        if stale := self._stale:
-            return stale.is_spent(run, work)
-        self._ahead = [
-            rung
-            for rung in self._others(work)
-            if rung.regret + self._saving(rung, run, work) >= self._price(rung)
-        ]
-        return bool(self._ahead)
+        self._price(work)
+        self._ladder.definite = self._task.traits.definite
+        return self._is_spent(run, work) or self._ladder.is_outrun(run.digits, work)
 
     def reconsider(self) -> bool:
-        """Take the best of the rungs that have become due; whether there was one."""
-        if (stale := self._stale) and stale.is_spent(Run(0), 0):
-            self._set_up()
-            return True
-        if not (due := self._due()):
-            return False
-        best = min(due, key=self._outlook)
-        self._take(best, f"it would have saved {best.regret:.0f} products over {self.name}")
-        self._set_up()
-        return True
+        """Renew the rung in use, or take a better one, if that has become due; whether it had."""
+        rung = self._ladder.current if self._is_spent(Run(0), 0) else self._best()
+        due = rung is not self._ladder.current or self._is_spent(Run(0), 0)
+        if due:
+            self._take(rung)
+        return due
 
     def climb(self, why: str) -> bool:
         """Leave a rung that does not work for the most promising other; whether there was one."""
-        assert self._rung is not None
-        if not self._rung.failed and (stale := self._stale):
-            stale.discard()  # Its age may be to blame.
-            self._set_up()
+        failed = self._ladder.current
+        if isinstance(self._active, Kept) and not self._active.as_given:
+            self._active.renewal.expire()  # Its age may be to blame.
+            self._take(failed)
             return True
-        self._rung.failed = True
-        if not (others := self._others(math.inf)):
-            self._set_up()
-            return False
-        self._take(min(others, key=lambda rung: rung.costs.build + 4 * self._outlook(rung)), why)
-        self._set_up()
-        return True
+        self._price(_WORTH_PRICING)
+        self._ladder.fail()
+        found = (best := self._best()) is not failed
+        self._take(best if found else self._ladder.rungs[self._plain.name], why)
+        return found
 
     def forgive(self) -> None:
-        """Trust all rungs again: the system was to blame, as it fails with SOR too."""
-        for rung in self._rungs:
-            rung.failed = False
+        """Note that the system was to blame for a failure, since plain SOR has failed too."""
+        self._unsolvable.failed()
+        self._ladder.forgive()
+
+    def outdate(self) -> None:
+        self._changed = True
+        for smoother in self._smoothers.values():
+            smoother.outdate()
+
+    def failed(self, run: Run) -> None:
+        self._active.failed(run)
 
     def failure(self) -> int:
-        """PETSc's code for why it has failed on this rank, or 0."""
-        return 0 if self._inner is None else self._inner.failure()
+        return self._active.failure()
 
     def discard(self) -> None:
-        """Free the PC, and start again from the first rung."""
-        if self._inner is not None:
-            self._inner.discard()
-        Auto.__init__(self, self._prefix, self._forward)
+        """Free all PCs, and forget all that was found about them."""
+        for smoother in self._smoothers.values():
+            smoother.discard()
+        self._smoothers = {}
+        self._kind: rungs.Kind | None = None
+        self._fill: pricing.Fill | None = None
+        self._diagonal: Array | None = None
+        self._omega, self._last_solve, self._recorded = 1.0, 0, self.upkeep
+        self._counted, self._why = -1, "the first rung"
+        self.name, self.why, self._changed, self._priced = "sor", "it is not set up", True, False
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        """Show the choice, and the PC."""
         viewer.printfASCII(f"smoother auto has chosen {self.name}: {self.why}\n")
-        if self._inner is not None:
-            self._inner.view(viewer)
+        self._active.view(viewer)
 
     def park(self, owner: PETSc.Object) -> None:
-        """As for `Inner`."""
-        if self._inner is not None:
-            self._inner.park(owner)
+        for smoother in set(self._smoothers.values()):
+            smoother.park(owner)
 
     def unpark(self, owner: PETSc.Object) -> None:
-        """As for `Inner`."""
-        if self._inner is not None:
-            self._inner.unpark(owner)
+        for smoother in set(self._smoothers.values()):
+            smoother.unpark(owner)
 
-    @property
-    def _stale(self) -> Kept | None:
-        """The PC in use, if it was set up for an earlier matrix."""
-        return self._inner if isinstance(self._inner, Kept) and not self._inner.as_given else None
+    def _start(self, kind: rungs.Kind) -> None:
+        """Begin a new ladder. What was found for another kind of matrix says nothing of this."""
+        self.discard()
+        task, self._kind = self._task, kind
+        plain = rungs.relaxation(task, kind, self._prefix, 1.0, self._forward)
+        self._plain, self._smoothers[_PLAIN] = plain
+        first, smoother = rungs.incomplete(task, kind, self._prefix) or plain
+        self._smoothers[first.name] = smoother
+        self._ladder = Ladder(first, self.iteration_cost(task.prices) - self.apply_cost)
 
-    def _has_changed_kind(self, task: Task) -> bool:
-        """Whether the rungs were made for a symmetry, or a diagonal, that is no longer there."""
-        zeros = self._rungs[0].name == "sor" and not task.system.diagonal.all()
-        return task.system.comm.any(zeros) or self._hermitian > task.traits.hermitian
-
-    def _follow(self, task: Task) -> None:
-        """See how the matrix has changed since the last solve that needed iterations."""
-        system, self._uneven = task.system, None
-        if not system.comm.any(self._changed or self._solves == 0):
-            return
-        if self._diagonal is not None:
-            self._uneven = spread(system.comm, self._diagonal, system.diagonal)
+    def _change(self) -> float | None:
+        """That of the matrix since the last solve that needed iterations."""
+        system, before = self._task.system, self._diagonal
+        if not system.comm.any(self._changed):
+            return None
         self._diagonal, self._changed = system.diagonal, False
-        if self._rung in (None, self._rungs[0]) and self._rungs[0].name == "sor":
-            # On rows that it has grouped, PETSc's form of Eisenstat's trick can crash.
-            P = system.P
-            self._pointwise = native.has_rows(P) and not system.comm.any(native.has_inodes(P))
-            if self._solves % _SOLVES_FOR_EACH_TUNING == 0:
-                omega, self._omega = self._omega, relaxation_factor(system)
-                if omega != self._omega:
-                    self._take(self._rungs[0], self.why)
-            self._solves += 1
+        return _FIRST_CHANGE if before is None else spread(system.comm, before, system.diagonal)
 
-    def _others(self, work: float) -> list[Rung]:
-        """The rungs that could take over. They are priced once some work has been done."""
-        if not self._task.may_choose:
-            return []
-        if not self._priced and work + self._rungs[0].work >= _LEAST_PRICE:
-            self._priced, self._hermitian = True, self._task.traits.hermitian
-            self._rungs += higher_rungs(self._task, self._omega, self._rungs[0].name == "sor")
-        return [rung for rung in self._rungs if rung is not self._rung and not rung.failed]
-
-    def _due(self) -> list[Rung]:
-        others = (rung for rung in self._rungs if rung is not self._rung and not rung.failed)
-        return [rung for rung in others if rung.regret >= self._price(rung) or rung in self._ahead]
-
-    def _price(self, rung: Rung) -> float:
-        """The regret at which a rung is due. Leaving a set-up behind may mean paying it again."""
-        assert self._rung is not None
-        builds = rung.costs.build + self._rung.costs.build
-        return max(_SHARE_OF_PRICE * builds, _LEAST_PRICE) * 4**rung.tenures
-
-    def _saving(self, rung: Rung, run: Run, work: float) -> float:
-        prices = self._task.prices
-        if rung.beside_sor is None or rung.work:
-            return work - rung.cost(run.digits, self._uneven, self._task)
-        sor = self._rungs[0]
-        steps = run.iterations if self._rung is sor else sor.steps(max(run.digits, 1))
-        upkeep = rung.costs.renew * (self._uneven is not None)
-        return work - upkeep - rung.beside_sor * steps * (1 + rung.costs.apply + 10 * prices.vector)
-
-    def _outlook(self, rung: Rung) -> float:
-        if rung.beside_sor is not None and not rung.work:
-            rung.rate = rung.beside_sor * self._rungs[0].steps(1)
-        return rung.cost(max(self._task.digits, 2), self._uneven, self._task)
-
-    def _take(self, rung: Rung, why: str = "the first rung") -> None:
-        if self._inner is not None:
-            self._inner.discard()
-        settings = dict(rung.settings)
-        if rung.name == "sor":
-            settings["pc_sor_omega"] = self._omega
-            settings |= {"pc_sor_local_forward": ""} if self._forward else {}
-        kind = Symmetric if rung.symmetric else Kept if rung.costs.renew else Inner
-        if rung.exact and kind is not Inner:
-            kind = BalancedSymmetric if rung.symmetric else Balanced
-        self._inner = kind(f"{self._prefix}auto_", settings, rung.costs)
-        if rung is not self._rung:
-            rung.tenures += 1
-            for other in self._rungs:
-                other.regret = max(other.regret, 0) * (other.costs.build > rung.costs.build)
-        self._rung, self.why, self._upkeep, self._ahead = rung, why, 0.0, []
-
-    def _set_up(self) -> None:
-        assert self._inner is not None and self._rung is not None
-        if self._rung is self._rungs[0]:
-            self._inner.prepare(self._task)
+    def _price(self, work: float) -> None:
+        """Offer the other rungs, once a run has taken enough work for them to matter."""
+        task = self._task
+        if self._priced or work < _WORTH_PRICING:
             return
-        before, name = self._inner.set_ups, self.name
+        self._priced = True
+        self._tune_sor()
+        if task.system.P.getType() in _SPARSE:
+            self._offer([rungs.multigrid(task, self._prefix)] * self._kind.pivots)
+            if not task.definite:
+                self._fill = pricing.estimate(task)
+                self._offer(rungs.factorisations(task, self._kind, self._prefix, self._fill))
+
+    def _tune_sor(self) -> None:
+        omega = relaxation_factor(self._task.system)
+        if omega != self._omega or self._plain.name not in self._ladder.rungs:
+            self._omega = omega
+            self._offer([rungs.relaxation(self._task, self._kind, self._prefix, omega)])
+
+    def _offer(self, offers: Iterable[rungs.Offer]) -> None:
+        for rung, smoother in offers:
+            self._ladder.offer(rung)
+            self._smoothers.get(rung.name, smoother).discard()
+            self._smoothers[rung.name] = smoother
+
+    def _best(self) -> Rung:
+        self._ladder.definite = self._task.traits.definite
+        return self._ladder.best()
+
+    def _is_spent(self, run: Run, work: float) -> bool:
+        """Whether the PC in use was set up for an earlier matrix, and is due for renewal."""
+        active = self._active
+        stale = isinstance(active, Kept) and not active.as_given
+        return stale and active.renewal.is_spent(run.iterations, run.digits, work)
+
+    def _use(self, rung: Rung, smoother: Smoother, why: str) -> None:
+        self._active, self.why, self.apply_cost = smoother, why, smoother.apply_cost
+        self.as_given, self.factorised = smoother is self._smoothers[_PLAIN], rung.exact
+        self.settled = not (rung.costs.build > 100 or self._ladder.has_stronger)
+        self.name = rung.name
+
+    def _take(self, rung: Rung, failure: str = "") -> None:
+        """Put a rung in use or, if it turns out not to suit the matrix, the next best."""
+        task, ladder, smoother = self._task, self._ladder, self._smoothers[rung.name]
+        due = isinstance(smoother, Kept) and smoother.is_due(task)
+        refill = due and smoother.can_refill(task.system)
+        reads_half = rung.name.startswith(("icc", "cholesky"))
+        if due and reads_half and not task.traits.examine(task.system):
+            self._start(rungs.Kind.of(task))
+            return self.prepare(task)
+        if due and rung.exact and not refill and self._counted != ladder.solves:
+            self._fill, self._counted = pricing.count(task, self._fill, rungs.FACTOR_BYTES), ladder.solves
+            self._offer(rungs.factorisations(task, self._kind, self._prefix, self._fill))
+            return self._take(self._best(), failure)
+        if rung is not ladder.current:
+            self._why = failure or f"it promises less work than {ladder.current.name}"
+        if due and rung.built and rung.last_used:
+            self.upkeep += rung.costs.renew if refill else rung.costs.build
+        ladder.move(rung)
+        self._use(rung, smoother, self._why)
+        for other in ladder.rungs.values():
+            if not other.built:
+                self._smoothers[other.name].discard()
+        if not isinstance(smoother, Kept):
+            smoother.prepare(task)
+        elif due and not self._renew(smoother, refill):
+            self.climb(f"the set-up of {rung.name} failed")
+
+    def _renew(self, smoother: Kept, refill: bool) -> bool:
+        """Whether it worked. With a negative pivot, ICC would make CG blame the matrix."""
         try:
-            self._inner.prepare(self._task)
-            broken = self._inner.set_ups > before and self._task.system.comm.any(self.failure() > 0)
+            smoother.renew(self._task.system, refill)
+            broken = smoother.failure() or (self.name == "icc" and native.negative_pivots(smoother.pc))
         except PETSc.Error:
             broken = True
-        except LostSymmetry:
-            self._rung.failed = True
-            self._rungs, self._priced, self._rungs[0].failed = self._rungs[:1], False, False
-            self.climb("the matrix is no longer symmetric")
-            return
-        if broken:
-            self._rung.failed, self._rungs[0].failed = True, False
-            self.climb(f"the set-up of {name} failed")
+        return not self._task.system.comm.any(broken)

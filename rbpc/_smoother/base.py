@@ -76,6 +76,19 @@ class Smoother(ABC):
     def failed(self, run: Run) -> None:  # noqa: B027
         """Note that a run with it has failed."""
 
+    def failure(self) -> int:
+        """PETSc's code for why it has failed on this rank, or 0."""
+        return 0
+
+    def view(self, viewer: PETSc.Viewer) -> None:  # noqa: B027
+        """Show its PC."""
+
+    def park(self, owner: PETSc.Object) -> None:  # noqa: B027
+        """Leave its PETSc objects to ``owner``, which frees them unless `unpark` takes them back."""
+
+    def unpark(self, owner: PETSc.Object) -> None:  # noqa: B027
+        """Undo `park`."""
+
     def iteration_cost(self, prices: Prices) -> float:
         """That of a Krylov step with it."""
         return 1 + self.apply_cost + 10 * prices.vector

@@ -6,7 +6,9 @@ from typing import Any
 from rbpc._petsc import PETSc, destroy
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import defaults
-from rbpc._smoother.inner import Costs, Inner, Kept
+from rbpc._policy.ladder import Costs
+from rbpc._smoother.inner import Inner
+from rbpc._smoother.kept import Copied, Kept
 
 _SWEEPS = ["symmetric", "forward", "backward", "local_symmetric", "local_forward", "local_backward"]
 _COSTS = {
@@ -36,7 +38,8 @@ def named(comm: Comm, prefix: str, given: Mapping[str, Any], forward: bool) -> I
     if kind in ("icc", "ilu") and comm.size > 1:
         settings = {"pc_type": "bjacobi"} | {f"sub_{k}": v for k, v in settings.items()}
         prefix += "rbpc_"  # Where the user's own pc_type does not override this one.
-    return (Kept if costs.renew else Inner)(prefix, settings, costs)
+    holder = Kept if kind in ("icc", "ilu") else Copied if costs.renew else Inner
+    return holder(prefix, settings, costs)
 
 
 def _check(prefix: str, settings: Mapping[str, Any]) -> None:

@@ -1,83 +1,79 @@
-"""What a sparse factorisation would take, from the breadth of the matrix's graph."""
+"""The size of a sparse factor: a quick estimate, and a count before any memory is spent on it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order
 
-from rbpc._petsc import Array, PETSc, native
-from rbpc._petsc.comm import Comm
-
-_LEVELS = 1000
-_STARTS = 4
+from rbpc._petsc import Array, PETSc, destroy, native
+from rbpc._petsc.fill import dissected_counts
+from rbpc._smoother.base import Task
 
 
 @dataclass(frozen=True)
 class Fill:
-    """An estimate of a Cholesky factor under nested dissection, good to a factor of about two."""
+    """A Cholesky factor under nested dissection."""
 
-    rows: int
     entries: float
-    narrow: bool = False
-    """Whether the graph is a chain, on which an incomplete factorisation is nearly complete."""
-
-    @property
-    def operations(self) -> float:
-        """Those of the factorisation."""
-        return 2.2 * self.entries**2 / self.rows
-
-    @classmethod
-    def of(cls, comm: Comm, P: PETSc.Mat, stored: float, symmetric: bool) -> "Fill":
-        """For a matrix with so many entries. Collective."""
-        rows = P.getSize()[0]
-        reached, width = _breadth(P, symmetric)
-        # A rank's part has the dimension of the whole, so its breadth grows by the same power.
-        power = math.log(width) / math.log(max(reached, 2))
-        (cut,) = comm.max([width * (rows / reached) ** power])
-        per_row = max(stored / rows, 1)
-        # A sparse stencil has narrower levels than its separators, above all in three dimensions.
-        separators = (
-            12 * cut**2 / rows * max(25 / per_row, 1) ** (0.75 + 0.25 * (cut**2 > 2 * rows))
-        )
-        entries = rows * min(per_row / 2 * math.log2(cut + 1) + separators, rows / 2 + 1)
-        return cls(rows, max(entries, stored / 2), bool(cut <= per_row))
+    operations: float
+    has_dense_rows: bool
 
 
-def _breadth(P: PETSc.Mat, symmetric: bool) -> tuple[int, float]:
-    """The vertices in a large component of this rank's graph, and the width of a typical level."""
-    rows = P.getLocalSize()[0]
-    if native.has_rows(P):
-        starts, columns, *_ = native.parts(P)[0]
-    if rows == 0 or not native.has_rows(P):
-        return max(rows, 1), max(rows, 1) ** (2 / 3)
-    if not symmetric:
-        both = csr_matrix((np.ones(len(columns), bool), columns, starts), (rows, rows))
-        both += both.T
-        edges = both.indices, both.indptr
-    else:
-        edges = columns, starts
+def estimate(task: Task) -> Fill:
+    """From the graph's breadth, for some twenty products. Good to a factor of two on a plain mesh."""
+    rows, stored = task.prices.rows, task.prices.stored
+    with _as_aij(task.system.P) as P:
+        dense = np.sum([np.diff(part.starts) for part in native.parts(P)], 0) > _dense(task)
+        reached, width = _breadth(P, dense, task.traits.hermitian)
+    # A rank's part has the dimension of the whole, so its breadth grows by the same power.
+    power = math.log(width) / math.log(max(reached, 2))
+    whole = reached * task.system.comm.size
+    cut, has_dense_rows = task.system.comm.max([whole**power, np.any(dense)])
+    per_row, slab = max(stored / rows, 1), cut**2 / rows
+    # The first term is the fill of a plane mesh, and the second that of separators in a solid one.
+    each = 0.35 * per_row * math.log2(cut + 4) + 28 * slab**0.7 / per_row**0.5
+    return Fill(rows * each, 2 * rows * each**2, bool(has_dense_rows))
+
+
+def count(task: Task, estimated: Fill, bound: int) -> Fill:
+    """By symbolic analysis, for a few hundred products and a copy of the matrix on each rank."""
+    if 12 * task.prices.rows**2 <= bound or (task.system.comm.size > 1 and task.prices.product > bound / 4):
+        return estimated
+    with _as_aij(task.system.P) as P:
+        counts = dissected_counts(P, _dense(task))
+    return replace(estimated, entries=counts.sum(), operations=counts @ counts)
+
+
+def _dense(task: Task) -> int:
+    """The entries beyond which a row, such as a constraint on a mean, is no part of the mesh."""
+    return int(max(task.prices.rows**0.5, 10 * task.prices.stored / task.prices.rows))
+
+
+@contextmanager
+def _as_aij(P: PETSc.Mat) -> Iterator[PETSc.Mat]:
+    converted = None if native.has_rows(P) else P.convert("aij", PETSc.Mat())
+    yield converted or P
+    destroy(converted)
+
+
+def _breadth(P: PETSc.Mat, dense: Array, symmetric: bool) -> tuple[int, int]:
+    """For a typical vertex of this rank's graph, the size of its component and of its level."""
+    (starts, columns, *_), rows = native.parts(P)[0], len(dense)
     # The search reads no weights, so one number can stand for them all.
-    graph = csr_matrix((np.broadcast_to(1.0, len(edges[0])), *edges), (rows, rows))
-    # Rows with many entries cannot be isolated, as Dirichlet rows often are.
-    unseen = np.diff(starts) > 1
-    best = np.zeros(1, int)
-    for _ in range(_STARTS):
-        if unseen.sum() > len(best):
-            order = breadth_first_order(graph, unseen.argmax(), return_predecessors=False)
-            unseen[order] = False
-            best = max(best, order, key=len)
-    if unseen.sum() > rows / 2:
-        return rows, rows ** (2 / 3)
-    return len(best), float(np.median(_widths(*breadth_first_order(graph, best[-1]))))
-
-
-def _widths(order: Array, predecessors: Array) -> Array:
-    position = np.empty(len(predecessors), int)
+    graph = csr_matrix((np.broadcast_to(1.0, len(columns)), columns, starts), (rows, rows))
+    if dense.any():
+        graph = graph[~dense][:, ~dense]
+    if graph.nnz == 0:
+        return 1, 1
+    start = np.searchsorted(graph.indptr, graph.nnz // 2, "right") - 1
+    end = breadth_first_order(graph, start, symmetric, return_predecessors=False)[-1]
+    order, predecessors = breadth_first_order(graph, end, symmetric)
+    # In that order, a vertex comes about the width of a level after its predecessor.
+    position = np.empty(rows, int)
     position[order] = np.arange(len(order))
-    parents = position[predecessors[order[1:]]]
-    ends = [0, 1]
-    while ends[-1] < len(order) and len(ends) < _LEVELS:
-        ends.append(1 + int(np.searchsorted(parents, ends[-1])))
-    return np.diff(ends)
+    widths = np.arange(1, len(order)) - position[predecessors[order[1:]]]
+    return len(order), int(np.median(widths)) if len(widths) else 1

@@ -4,163 +4,126 @@ The costs were measured on finite elements in one to three dimensions. Beside a 
 dearer where rows are short, which is where a vector weighs more.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbpc._petsc import COMPLEX, PETSc, Scalar, has_entries, native
-from rbpc._smoother.base import Task
-from rbpc._smoother.inner import Costs, stale_rate
+from rbpc._policy.ladder import Costs, Rung
+from rbpc._smoother.base import Smoother, Task
+from rbpc._smoother.inner import Inner, Jacobi
+from rbpc._smoother.kept import Balanced, Copied, Kept, Pivoted
 from rbpc._smoother.pricing import Fill
 
 FACTOR_BYTES = 2**30
-"""A factorisation is tried only if it is expected to take at most this much on each rank."""
+"""The most memory that a factorisation may take on each rank."""
 
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0,
-    "pc_gamg_reuse_interpolation": True,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
-_MEMORY = 0.8
-# PETSc's test for a zero pivot is absolute, so would depend on the units.
-_NO_PIVOT = "1e-300"
+# PETSc's test for a zero pivot is absolute, so would depend on the units. ICC's shift may not end.
+_UNSHIFTED = {"pc_factor_zeropivot": "1e-300", "pc_factor_shift_type": "none"}
+
+Offer = tuple[Rung, Smoother]
 
 
-@dataclass(eq=False)
-class Rung:
-    """A PC, what it should cost, and what it has cost. Work is in products."""
+class Kind(NamedTuple):
+    """What decides which rungs suit a matrix."""
 
-    name: str
-    settings: dict[str, Any]
-    costs: Costs
-    rate: float
-    """The iterations for a digit that it is expected to take when fresh."""
-    beside_sor: float | None = None
-    """Or their number relative to SOR's."""
-    exact: bool = False
-    failed: bool = False
-    tenures: int = 0
-    """How often it has been taken. Each time it costs more, so that none comes and goes."""
-    regret: float = 0.0
-    """What it would have saved, had it been in use instead."""
-    work: float = field(default=0.0, init=False)
-    digits: float = field(default=0.0, init=False)
-    iterations: float = field(default=0.0, init=False)
+    symmetric: bool
+    """Real and symmetric, so that a factorisation need read only half of it."""
+    pivots: bool
+    """The diagonal has no zero."""
+    positive: bool
+    """The diagonal is."""
 
-    @property
-    def symmetric(self) -> bool:
-        """Whether it is only for symmetric matrices."""
-        return self.name.startswith(("icc", "cholesky"))
-
-    def record(self, iterations: int, digits: float, work: float) -> None:
-        """Add a run to its fading totals."""
-        fading = _MEMORY ** (max(digits, 1) / 4)
-        self.iterations = fading * self.iterations + iterations
-        self.digits = fading * self.digits + digits
-        self.work = fading * self.work + work
-
-    def steps(self, digits: float) -> float:
-        """The iterations that it needs for so many digits."""
-        return digits * (self.iterations / max(self.digits, 0.1) if self.work else self.rate)
-
-    def cost(self, digits: float, uneven: float | None, task: Task) -> float:
-        """The work for so many digits, after the matrix has changed so ``uneven``ly, if at all."""
-        step = 1 + self.costs.apply + 10 * task.prices.vector
-        if self.work:
-            return max(step, digits * self.work / max(self.digits, 0.1))
-        rate = self.rate if task.traits.definite or self.exact else 10 * self.rate
-        fresh = step * max(1, rate * digits)
-        if uneven is None:
-            return fresh
-        return min(fresh + self.costs.renew, step * max(1, stale_rate(rate, uneven) * digits))
+    @classmethod
+    def of(cls, task: Task) -> "Kind":
+        """That of the present matrix. A NaN counts as positive. Collective."""
+        diagonal = task.system.diagonal
+        negative = bool((diagonal.real <= 0).any())
+        zeros, negative = task.system.comm.max([negative and not diagonal.all(), negative])
+        return cls(task.traits.hermitian and not COMPLEX, not zeros, not negative)
 
 
-def first_rung(task: Task) -> Rung:
-    """SOR, or what the matrix allows in its place. Collective."""
-    system = task.system
-    if has_entries(system.P) and not system.comm.any(not system.diagonal.all()):
-        return Rung("sor", {"pc_type": "sor"}, Costs(1.5 + 22 * task.prices.vector), 10)
-    if system.comm.any(bool(np.isnan(system.diagonal).any())):
-        return Rung("none", {"pc_type": "none"}, Costs(0.1), 100)
-    return Rung("jacobi", {"pc_type": "jacobi", "pc_jacobi_abs": True}, Costs(0.3), 1000)
+def relaxation(task: Task, kind: Kind, prefix: str, omega: float, forward: bool = False) -> Offer:
+    """SOR, or Jacobi where the matrix or its format has none. It has no set-up that could fail."""
+    P, form = task.system.P, task.system.P.getType()
+    lacks_sor = form == "mpidense" or ("sbaij" in form and (P.getBlockSize() > 1 or forward))
+    if lacks_sor or not (has_entries(P) and kind.pivots):
+        return Rung("jacobi", Costs(Jacobi.apply_cost), rate=1000), Jacobi()
+    settings = {"pc_type": "sor", "pc_sor_omega": omega}
+    settings |= {"pc_sor_local_forward": ""} if forward else {}
+    costs = Costs(1.5 + 22 * task.prices.vector, build=1)
+    # Only by over-relaxing can it beat an incomplete factorisation.
+    return Rung("sor", costs, rate=2 if omega > 1.3 else 20), Inner(prefix, settings, costs)
 
 
-def higher_rungs(task: Task, omega: float, pivots: bool) -> Iterator[Rung]:
-    """Those that suit the matrix. Collective.
-
-    Args:
-        omega: That of SOR. The more it over-relaxes, the less an incomplete factor adds.
-        pivots: The diagonal has no zero.
-    """
-    system, traits, prices = task.system, task.traits, task.prices
-    if not native.has_rows(system.P):
-        return
-    fill = Fill.of(system.comm, system.P, prices.stored, traits.hermitian)
-    symmetric = traits.hermitian and not COMPLEX
-    if pivots:
-        positive = symmetric and not system.comm.any(bool((system.diagonal.real < 0).any()))
-        kind = "icc" if positive else "ilu"
-        settings = {"pc_type": "bjacobi", "sub_pc_type": kind}
-        # ICC's own shift can go on for ever.
-        settings |= {"sub_pc_factor_zeropivot": _NO_PIVOT, "sub_pc_factor_shift_type": "none"}
-        incomplete = Rung(
-            kind,
-            settings,
-            Costs(1.1 + 11 * prices.vector, 14 - 4 * fill.narrow, 15),
-            10,
-            0.6 / (2 - omega) ** 0.7,
-        )
-        if fill.narrow:
-            incomplete = replace(incomplete, rate=0.1, beside_sor=None, exact=system.comm.size == 1)
-        yield incomplete
-        yield Rung("gamg", _MULTIGRID, Costs(5.5 + 110 * prices.vector, 50, 400), 1.15)
-    if not task.definite:
-        yield from _factorisations(task, fill, symmetric, pivots)
+def incomplete(task: Task, kind: Kind, prefix: str) -> Offer | None:
+    """ICC or ILU on each rank's block, as in PETSc's default PC; None if they do not apply."""
+    P, prices, definite = task.system.P, task.prices, kind.symmetric and kind.positive
+    has_rows = native.has_rows(P)
+    if not (has_rows or (has_entries(P) and kind.pivots)) or (task.definite and not definite):
+        return None
+    name = "icc" if definite and has_rows else "ilu"
+    settings = {"pc_type": name, **_UNSHIFTED}
+    if not has_rows:  # PETSc knows which of them the format has.
+        name, settings = "bjacobi", _UNSHIFTED
+    if task.system.comm.size > 1 or not has_rows:
+        settings = {"pc_type": "bjacobi"} | {f"sub_{k}": v for k, v in settings.items()}
+    renew = 14 if kind.pivots else 40
+    costs = Costs(1.1 + 11 * prices.vector, renew, renew + prices.starting_a_ksp)
+    return Rung(name, costs, rate=1.5), (Kept if kind.pivots else Pivoted)(prefix, settings, costs)
 
 
-def _factorisations(task: Task, fill: Fill, symmetric: bool, pivots: bool) -> Iterator[Rung]:
-    """Their costs are worked out in bytes read."""
-    system, product = task.system, task.prices.product
-    rows, entries, operations = fill.rows, fill.entries, fill.operations
-    kind, both = ("cholesky", 1) if symmetric else ("lu", 2)
-    size, ranks = both * entries * (4 + np.dtype(Scalar).itemsize), system.comm.size
-    singular = bool(system.A.getNullSpace() or system.A.getTransposeNullSpace())
-    mumps = PETSc.Sys.hasExternalPackage("mumps")
+def multigrid(task: Task, prefix: str) -> Offer:
+    """GAMG with one sweep of SOR."""
+    settings = {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0,
+        "pc_gamg_reuse_interpolation": True,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+    }
+    fixed = task.prices.starting_a_ksp
+    costs = Costs(5.5 + 110 * task.prices.vector, 50 + 3 * fixed, 400 + 20 * fixed)
+    return Rung("gamg", costs, rate=1.3, needs_definite=True), Copied(prefix, settings, costs)
 
-    def rung(package: str, settings: dict[str, Any], *work: float) -> Rung:
-        costs = Costs(*(amount / product for amount in work))
-        return Rung(f"{kind} ({package})", settings, costs, 0.1, exact=True)
 
-    def on_each_rank(package: str, settings: dict[str, Any], *work: float) -> Rung:
-        settings = settings | {"pc_type": kind, "pc_factor_mat_solver_type": package}
+def factorisations(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[Offer]:
+    """PETSc's and MUMPS's. Their costs are worked out in bytes read, and infinite if too large."""
+    A, ranks, product = task.system.A, task.system.comm.size, task.prices.product
+    rows, entries, operations = task.prices.rows, fill.entries, fill.operations
+    method, halves = ("cholesky", 1) if kind.symmetric else ("lu", 2)
+    size = halves * entries * (np.dtype(PETSc.IntType).itemsize + np.dtype(Scalar).itemsize)
+    singular = bool(A.getNullSpace() or A.getTransposeNullSpace())
+    needs_pivoting, mumps = singular or not kind.pivots, PETSc.Sys.hasExternalPackage("mumps")
+
+    def offer(package: str, settings: dict[str, Any], fits: bool, *work: float) -> Offer:
+        costs = Costs(*(amount / product if fits else math.inf for amount in work))
+        rung = Rung(f"{method} ({package})", costs, rate=0.1, exact=True)
+        return rung, Balanced(prefix, settings, costs)
+
+    if not (mumps and needs_pivoting):
+        settings = {"pc_type": method, "pc_factor_mat_ordering_type": "nd"}
+        settings |= {"pc_factor_shift_type": "nonzero"} if needs_pivoting else _UNSHIFTED
         if ranks > 1:
             settings = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in settings.items()}
-        return rung(package, settings, *(ranks * amount for amount in work))
-
-    if size <= FACTOR_BYTES and (not mumps or (pivots and not singular)):
-        settings = {"pc_factor_mat_ordering_type": "nd"}
-        shifted = singular or not pivots
-        settings |= (
-            {"pc_factor_shift_type": "nonzero"} if shifted else {"pc_factor_zeropivot": _NO_PIVOT}
-        )
-        renew = 8 * both * operations + 10 * product
-        yield on_each_rank("petsc", settings, 30 * entries, renew, 3 * renew + 200 * product)
-        if symmetric and pivots and not singular and PETSc.Sys.hasExternalPackage("suitesparse"):
-            renew = 5000 * rows + operations
-            # It would warn on stdout about an indefinite matrix, which only means another rung.
-            quiet = {"mat_cholmod_print": "0"}
-            yield on_each_rank("cholmod", quiet, 40 * entries, renew, renew + 600 * product)
-    if size <= FACTOR_BYTES * ranks and mumps:
-        settings = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+        renew = ranks * (9 * halves * operations + 10 * product)
+        # Its nested dissection cannot cut a graph with a dense row.
+        fits = size <= FACTOR_BYTES and not fill.has_dense_rows
+        yield offer("petsc", settings, fits, 26 * ranks * entries, renew, 3 * renew + 100 * product)
+    if mumps:
+        settings = {"pc_type": method, "pc_factor_mat_solver_type": "mumps"}
         # Room for delayed pivots can slow a renewal by a third, and a definite matrix has none.
-        definite = symmetric and task.traits.definite and pivots and not singular
+        definite = kind.symmetric and kind.positive and task.traits.definite and not singular
         settings["mat_mumps_icntl_14"] = "50" if definite else "200"
-        if singular:
-            settings["mat_mumps_icntl_24"] = "1"
-        renew = 25000 * rows + 1.2 * both * operations + 100 * entries
-        yield rung("mumps", settings, 3500 * rows + 45 * entries, renew, renew + 900 * product)
+        settings["mat_mumps_icntl_24"] = str(int(singular))
+        if 8 * size > FACTOR_BYTES:  # With its workspace, it could come near the bound.
+            settings["mat_mumps_icntl_23"] = str(max(FACTOR_BYTES // 10**6, 1))
+        # Where separators are short, minimum fill orders as well as dissection, ten times faster.
+        if quick := operations < 300 * entries and not fill.has_dense_rows:
+            settings["mat_mumps_icntl_7"] = "2"
+        renew = 25000 * rows + 1.2 * halves * operations + 100 * entries
+        work = 3500 * rows + 70 * entries, renew, renew + (250 if quick else 900) * product
+        yield offer("mumps", settings, size <= FACTOR_BYTES * ranks, *work)
