@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from rbpc._outputs.evaluation import Evaluation
     from rbpc._plugin.ksp import RBKSP
     from rbpc._plugin.pc import RBIPC
+    from rbpc._snes.context import RBSNES
 
 __version__ = "0.1.0"
 __all__ = [
     "RBIPC",
     "RBKSP",
+    "RBSNES",
     "AffineSystem",
     "Basis",
     "ConvergenceError",
@@ -43,6 +45,7 @@ _HOMES = {
     "Evaluation": "_outputs.evaluation",
     "RBIPC": "_plugin.pc",
     "RBKSP": "_plugin.ksp",
+    "RBSNES": "_snes.context",
     "Result": "_affine.solver",
     "Solver": "_affine.solver",
     "from_samples": "_affine.greedy",

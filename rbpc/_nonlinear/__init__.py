@@ -1,0 +1,1 @@
+"""Learning a sequence of nonlinear problems from their residuals and Jacobians. No hooks."""

@@ -1,0 +1,103 @@
+"""Whether guesses pay, judged from counts, in units of one product with the Jacobian."""
+
+import math
+from dataclasses import dataclass
+
+from rbpc._nonlinear.problem import Counts
+from rbpc._petsc import EPS
+from rbpc._policy.budget import Budget
+
+# Typical of low-order finite elements. A Jacobian's includes the set-up of a cheap preconditioner.
+_RESIDUAL, _JACOBIAN = 15.0, 100.0
+# A linear solve takes about a Jacobian's work, so few iterations are dear ones; and none is cheaper
+# than this.
+_LEAST_FOR_ITERATION = 3.0
+# A KSP that takes no more iterations than this for a Newton step is taken to factorise each time.
+_DIRECT_ITERATIONS, _FACTORISATION = 1.0, 400.0
+# The interpreter's and the dense algebra's time for one guess, in entries of a sparse product.
+_ENTRIES_FOR_GUESS = 5e5
+# No product counts for fewer entries than this where the program's callbacks are Python's too.
+_LEAST_ENTRIES = 2e4
+# Nor in the first so many solves of a compiled program, as starting Python takes longer.
+_SOLVES_OF_GRACE = 128
+# Learning may cost so many solves for each digit by which guesses beat their record.
+_SOLVES_FOR_DIGIT = 2.0
+# The weight of the newest run of the program's own method in the estimate of its usual work.
+_NEWEST = 0.3
+
+
+@dataclass(frozen=True)
+class Overhead:
+    """rbpc's own work in one solve."""
+
+    entries_of_basis: float
+    """Those that it has read, over all ranks."""
+    guessed: bool
+
+
+class Account:
+    """Sets the work of each solve beside what the program's own method would have taken.
+
+    Attributes:
+        usual: The work of that method in a recent solve; 0 until it has run.
+    """
+
+    def __init__(self, rows: int, ranks: int) -> None:
+        self.usual = 0.0
+        self._budget, self._rows, self._ranks = Budget(), rows, ranks
+        self._jacobian, self._iteration = _JACOBIAN, _LEAST_FOR_ITERATION
+        self._solves, self._most_digits = 0, 1.0
+
+    @property
+    def open(self) -> bool:
+        """Whether the next solve may use and grow the basis."""
+        return self._budget.open
+
+    def steps_for_jacobian(self, linear: bool) -> float:
+        """A new Jacobian's cost, in steps within the basis, or in steps with a ``linear`` solve."""
+        return (
+            self._jacobian / (_RESIDUAL + self._iteration) if linear else _JACOBIAN / _RESIDUAL / 2
+        )
+
+    def note_usual(self, counts: Counts) -> None:
+        """Note a run of the program's own method."""
+        if counts.jacobians:
+            iterations = max(counts.linear_iterations / counts.jacobians, 1.0)
+            self._jacobian = _JACOBIAN + _FACTORISATION * (iterations <= _DIRECT_ITERATIONS)
+            self._iteration = max(_JACOBIAN / (iterations + 1), _LEAST_FOR_ITERATION)
+            work = self.work(counts)
+            self.usual += _NEWEST * (work - self.usual) if self.usual else work
+
+    def work(self, counts: Counts) -> float:
+        """That of the program's callbacks and its KSP."""
+        return (
+            counts.residuals * _RESIDUAL
+            + counts.jacobians * self._jacobian
+            + counts.linear_iterations * self._iteration
+        )
+
+    def own_work(self, overhead: Overhead, row_length: float, compiled: bool) -> float:
+        """That of rbpc itself, which each rank repeats in part."""
+        entries = self._rows * row_length
+        if not compiled or self._solves < _SOLVES_OF_GRACE:
+            entries = max(entries, _LEAST_ENTRIES * self._ranks)
+        fixed = _ENTRIES_FOR_GUESS * self._ranks * (1.0 if overhead.guessed else 0.2)
+        return (overhead.entries_of_basis + fixed) / entries
+
+    def settle(self, loss: float, error: float) -> None:
+        """Close a solve that took ``loss`` more work than usual, after a guess with that error."""
+        self._solves += 1
+        if not self.usual:
+            return
+        # False for NaN, which stands for no guess.
+        if (digits := -math.log10(min(max(error, EPS), 1.0))) > self._most_digits:
+            loss -= _SOLVES_FOR_DIGIT * (digits - self._most_digits) * self.usual
+            self._most_digits = digits
+        self._budget.spend(loss)
+        self._budget.settle(self.usual)
+        if not self.open:
+            self._most_digits = (1 + self._most_digits) / 2
+
+    def rest(self) -> None:
+        """Close a solve that was left to the program's method."""
+        self._budget.settle(self.usual)

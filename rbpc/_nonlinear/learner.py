@@ -1,0 +1,201 @@
+"""What is known of a sequence of nonlinear problems, and how it comes to be more."""
+
+import math
+
+import numpy as np
+
+from rbpc._basis.basis import Basis
+from rbpc._basis.block import NOVELTY
+from rbpc._basis.storage import Arrays
+from rbpc._nonlinear.account import Account
+from rbpc._nonlinear.jacobians import Jacobians
+from rbpc._nonlinear.keys import KEY_LENGTH, Anchor
+from rbpc._nonlinear.problem import Problem
+from rbpc._nonlinear.solutions import Solutions
+from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy, square
+from rbpc._petsc.comm import Comm
+
+_LEARN = PETSc.Log.Event("RBLearn")
+
+# Guesses are worth their residuals while the basis held all but this share of a solve's step,
+_PROMISING_BELOW = 0.2
+# in one of so many last solves.
+_PATIENCE = 3
+# The share of its vectors that a full basis keeps.
+_KEPT = 0.75
+# What a Jacobian of an earlier problem is presumed to leave of a residual, until that is measured.
+PRESUMED_RATE = 0.1
+# The names of what a file holds beside the vectors.
+_WHOLE, _BY_ROW = ("keys", "coordinates", "usual_work"), ("anchor", "key_weights", "scores")
+
+
+class Learner:
+    """A basis, the means to guess from it, and its account. Its methods are collective.
+
+    It holds no PETSc object, so it can outlive any solver and be shared among several.
+
+    Attributes:
+        anchor: Where keys are taken; None until guesses are first worth trying.
+        kept_rate: The share of a residual that a step with an earlier Jacobian has lately left.
+        persistent: Whether the basis is saved or was given by the user, and so is never dropped.
+    """
+
+    def __init__(self, comm: Comm, basis: Basis, sizes: tuple[int, int]) -> None:
+        self.comm = comm
+        self.basis, self.block = basis._laid_out(comm, sizes)
+        self.block.orthonormalise()
+        self.persistent = len(self.block) > 0
+        self.account = Account(sizes[1], comm.size)
+        self._begin()
+        self._restore(self.basis._arrays())
+
+    @property
+    def promising(self) -> bool:
+        """Whether a guess is worth its residuals."""
+        return self._patience > 0
+
+    def take_heart(self) -> None:
+        """Note a sign that guesses may be good."""
+        self._patience = _PATIENCE
+
+    def leave_out(self, pinned: Array) -> None:
+        """Note the rows that the residual leaves out, where the vectors had better be zero.
+
+        Otherwise some combination of them would come to lie in these rows alone, unseen.
+        """
+        self._pinned = pinned
+        if self._holds_pinned_rows and self.comm.any(self.block.rows[:, pinned].any()):
+            self.block.rows[:, pinned] = 0
+            self.block.rotate(np.eye(len(self.block)), orthonormal=False)
+            self.block.orthonormalise()
+        self._holds_pinned_rows = False
+
+    def keeps_next(self, max_size: int | None) -> bool:
+        """Whether the next correction would join the basis, whose bound is None if it is fixed."""
+        return max_size is not None and (
+            len(self.block) < max_size or self._passed_over >= self._wait
+        )
+
+    def learn_guess(self, key: Array, coordinates: Array) -> None:
+        """Note a guess that was the solution."""
+        self.solutions.add(key, coordinates)
+        self.take_heart()
+
+    def learn_solution(
+        self,
+        problem: Problem,
+        u: Array,
+        key: Array | None,
+        guess: tuple[Array, Array] | None,
+        max_size: int | None,
+    ) -> None:
+        """Note a solution that took linear solves, and add what the basis lacks of it.
+
+        ``guess`` is a point near it, with its coordinates, which spares passes over the basis.
+        """
+        with _LEARN:
+            step, length = np.sqrt(self.comm.sum([square(u - problem.start), square(u)]))
+            if not 0 < step < math.inf:
+                return
+            if not self.keeps_next(max_size):
+                self._passed_over += 1
+                coordinates, lacking = self._project(problem, u)
+            elif max_size is not None and len(self.block) >= max_size:
+                self.solutions.compress(int(_KEPT * max_size))
+                self._passed_over = 0
+                coordinates, lacking = self._extend(problem, u, None, NOVELTY)
+            else:
+                # What the program's tolerance leaves open is noise, and no new direction.
+                noise = NOVELTY if guess else problem.rtol / 100 * step / (length or step)
+                coordinates, lacking = self._extend(problem, u, guess, max(noise, NOVELTY))
+            self.solutions.add(key, coordinates)
+            self._patience -= self.promising
+            if lacking < _PROMISING_BELOW * step:
+                self.take_heart()
+
+    def prepare_to_guess(self, problem: Problem, u: Array, key: Array | None) -> None:
+        """After the program's own method has found u: sample its Jacobian, and set the anchor."""
+        if self.promising and (matrix := problem.matrix) is not None:
+            self.jacobians.add(matrix, key)
+            if self.anchor is None:
+                self.anchor = Anchor.near(self.comm, u, self.jacobians.row_sizes)
+
+    def drop_anchor(self) -> None:
+        """Give up the keys, as the residual has become undefined at the anchor."""
+        self.anchor = None
+        self.solutions.forget_keys()
+        self.jacobians.forget_keys()
+
+    def forget(self) -> None:
+        """Drop what has not paid, so that a later trial starts afresh."""
+        if not self.persistent:
+            self.block.rotate(np.zeros((len(self.block), 0)), orthonormal=True)
+            self._begin()
+
+    def attach_keys(self) -> None:
+        """Have any file of the basis hold the keys as they now stand. Not collective."""
+        if self.anchor is None:
+            self.basis._keep(Arrays())
+            return
+        whole = zip(_WHOLE, (*self.solutions.table(), np.array(self.account.usual)), strict=True)
+        by_row = self.anchor.point, self.anchor.weights, self.jacobians.scores
+        self.basis._keep(Arrays(dict(whole), dict(zip(_BY_ROW, by_row, strict=True))))
+
+    def _begin(self) -> None:
+        self.solutions, self.jacobians = Solutions(self.block), Jacobians(self.block)
+        self.anchor: Anchor | None = None
+        self.kept_rate = PRESUMED_RATE
+        self._patience = _PATIENCE if len(self.block) else 0
+        self._passed_over = 0
+        self._wait = 0
+        self._pinned, self._holds_pinned_rows = np.zeros(0, int), not len(self.block)
+
+    def _restore(self, arrays: Arrays) -> None:
+        """Take up the keys that a file holds, if they are sound."""
+        whole = [arrays.whole.get(name, np.zeros(0)) for name in _WHOLE]
+        by_row = [arrays.by_row.get(name, np.zeros(0)) for name in _BY_ROW]
+        (keys, coordinates, usual), (point, weights, scores) = whole, by_row
+        count, size = coordinates.shape if coordinates.ndim == 2 else (0, 0)
+        size = min(size, len(self.block))  # A pool may have added vectors since.
+        shapes = [(count, KEY_LENGTH), (count, size), ()] + [self.block.sizes[:1]] * 3
+        sound = [array.shape for array in whole + by_row] == shapes and all(
+            np.isfinite(array).all() for array in (coordinates, usual, *by_row)
+        )
+        if not self.comm.any(not sound):
+            self.anchor = Anchor(self.comm, _as_scalars(point), weights.real)
+            self.solutions.keys, self.solutions.coordinates = keys.real, _as_scalars(coordinates)
+            self.jacobians.resume(np.abs(scores))
+            self.account.usual = abs(float(usual.real))
+
+    def _extend(
+        self, problem: Problem, u: Array, guess: tuple[Array, Array] | None, noise: float
+    ) -> tuple[Array, float]:
+        """The coordinates of u once the basis holds it, and the length of what was new."""
+        size, new = len(self.block), u - (guess[0] if guess else 0)
+        new[self._pinned] = 0
+        coordinates = self.block.extend(new, noise, problem.null_space)
+        if guess:
+            coordinates[:size] += guess[1]
+        if len(self.block) == size:
+            return coordinates, 0.0
+        self.block.weights.rtol = problem.rtol or self.block.weights.rtol
+        self.block.weights.add(coordinates)
+        return coordinates, abs(coordinates[-1])
+
+    def _project(self, problem: Problem, u: Array) -> tuple[Array, float]:
+        """The coordinates of u in the basis as it is, and the length of the rest."""
+        coordinates = self.block.dots(u)
+        rest = self.without_null_space(problem, u - self.block.combine(coordinates))
+        rest[self._pinned] = 0
+        return coordinates, math.sqrt(self.comm.sum([square(rest)])[0])
+
+    def without_null_space(self, problem: Problem, v: Array) -> Array:
+        """Remove from v, in place, what lies in the null space that the program has declared."""
+        if null_space := problem.null_space:
+            null_space.remove(view := self.block.as_vec(v))
+            destroy(view)
+        return v
+
+
+def _as_scalars(array: Array) -> Array:
+    return np.array(array if COMPLEX else array.real, Scalar)

@@ -1,0 +1,134 @@
+"""One nonlinear solve: guess, correct or hand over to the program's method, and learn."""
+
+import math
+from dataclasses import dataclass
+
+from rbpc._nonlinear.account import Overhead
+from rbpc._nonlinear.attempt import Attempt, Guess
+from rbpc._nonlinear.keys import Reading
+from rbpc._nonlinear.learner import Learner
+from rbpc._nonlinear.problem import Counts, Gauge, Iterate, Problem
+from rbpc._petsc import Array
+from rbpc._stats import Outcome
+
+# Orthogonalising a vector twice takes so many passes over the basis.
+_PASSES_TO_LEARN = 4
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a solve has gone."""
+
+    outcome: Outcome
+    verdict: str
+    """The same in words, for the monitor."""
+    work: float
+    """All that it took, in products with the Jacobian."""
+    alone: float
+    """What the program's own method would have taken."""
+    error: float = math.nan
+    """The residual of the guess, relative to that of the start."""
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """What came of an attempt. By default, that of none."""
+
+    key: Array | None = None
+    guess: Guess | None = None
+    error: float = math.nan
+    solution: Iterate | None = None
+    hit: bool = False
+    passes: int = 0
+
+
+def solve(problem: Problem, learner: Learner, max_size: int | None, compiled: bool) -> Report:
+    """Solve, with a basis that may grow to ``max_size``, or is fixed if that is None. Collective.
+
+    ``compiled`` says that the program's callbacks are not Python's, and so may be very quick.
+    """
+    trial = _try(problem, learner, max_size) if learner.promising and learner.anchor else _Trial()
+    if trial.hit:
+        outcome, verdict = Outcome.HIT, "guess accepted"
+    elif trial.solution is not None:
+        outcome, verdict = Outcome.MISS, "guess corrected"
+        assert trial.guess is not None
+        a = trial.guess.coordinates
+        near = None if a is None else (trial.guess.iterate.u, a)
+        learner.learn_solution(problem, trial.solution.u, trial.key, near, max_size)
+    elif (u := _solve_as_usual(problem, learner)) is not None:
+        outcome, verdict = Outcome.MISS, "guess dropped" if trial.guess else "no guess"
+        learner.learn_solution(problem, u, trial.key, None, max_size)
+        learner.prepare_to_guess(problem, u, trial.key)
+    else:
+        outcome, verdict = Outcome.FAILED, "failed"
+    work, alone = _settle(problem, learner, trial, compiled)
+    learner.attach_keys()
+    return Report(outcome, verdict, work, alone, trial.error)
+
+
+def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
+    """Look for the solution from what has been learned, and note it if the basis holds it."""
+    assert learner.anchor is not None
+    first = problem.begin()
+    gauge = Gauge(problem, learner.comm, first, learner.jacobians.row_sizes)
+    if problem.ends_at_once(gauge.start):
+        return _Trial()
+    if (reading := learner.anchor.read(problem)) is None:
+        learner.drop_anchor()
+        return _Trial()
+    learner.leave_out(reading.pinned)
+    if not len(learner.jacobians):
+        if not _sample_first_jacobian(problem, learner, reading):
+            return _Trial(reading.key)
+        gauge = Gauge(problem, learner.comm, first, learner.jacobians.row_sizes)
+    attempt = Attempt(problem, learner, gauge, reading)
+    guess = attempt.search()
+    error = gauge.error(guess.iterate)
+    if error > gauge.tolerance:
+        learner.jacobians.score(guess.iterate.r, guess.iterate.norm, guess.overlooked)
+    solution = attempt.finish(guess.iterate, learner.keeps_next(max_size))
+    if hit := solution is guess.iterate:
+        learner.learn_guess(reading.key, attempt.refined(guess))
+    return _Trial(reading.key, guess, error, solution, hit, attempt.passes)
+
+
+def _sample_first_jacobian(problem: Problem, learner: Learner, reading: Reading) -> bool:
+    """Take one at the interpolated solution, since a file holds none."""
+    if (a := learner.solutions.predict(reading.key)) is None:
+        return False
+    u = learner.block.combine(a)
+    u[reading.pinned] = problem.start[reading.pinned]
+    if problem.linearise(u) and (matrix := problem.matrix) is not None:
+        learner.jacobians.add(matrix, reading.key)
+    return len(learner.jacobians) > 0
+
+
+def _solve_as_usual(problem: Problem, learner: Learner) -> Array | None:
+    before = problem.counts
+    u, after = problem.solve_as_usual(), problem.counts
+    if u is not None:
+        learner.account.note_usual(
+            Counts(
+                after.residuals - before.residuals,
+                after.jacobians - before.jacobians,
+                after.linear_iterations - before.linear_iterations,
+            )
+        )
+    return u
+
+
+def _settle(
+    problem: Problem, learner: Learner, trial: _Trial, compiled: bool
+) -> tuple[float, float]:
+    """Book the work of a solve. Returns it, and what the program's method would have taken."""
+    account, block = learner.account, learner.block
+    passes = trial.passes + _PASSES_TO_LEARN * (not trial.hit)
+    overhead = Overhead(passes * len(block) * block.sizes[1], trial.guess is not None)
+    spent = account.work(problem.counts)
+    work = spent + account.own_work(overhead, learner.jacobians.row_length, compiled)
+    alone = spent if trial.key is None else account.usual or work
+    account.settle(work - alone, trial.error)
+    if not account.open:
+        learner.forget()
+    return work, alone

@@ -1,0 +1,223 @@
+"""One solve of the program's SNES, as the mathematics sees it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from ctypes import byref, c_int, c_void_p
+
+import numpy as np
+
+from rbpc._nonlinear.problem import Counts, Iterate
+from rbpc._petsc import Array, PETSc, destroy, version_of
+from rbpc._petsc.comm import Comm
+from rbpc._snes import fields
+from rbpc._snes.fields import Integer, call, library, offsets
+from rbpc._snes.inspection import stored_jacobian
+from rbpc._snes.method import Method
+
+_Reason = PETSc.SNES.ConvergedReason
+
+
+class Program:
+    """The `Problem` that a SNES poses. Its methods are collective.
+
+    Every point is evaluated in the SNES's own solution vector, and last of all the point that the
+    program is asked about, since callbacks often leave state behind for each other.
+
+    Attributes:
+        newton_steps: The linear solves so far.
+    """
+
+    def __init__(
+        self, snes: PETSc.SNES, x: PETSc.Vec, method: Method, comm: Comm, kept: object
+    ) -> None:
+        """``kept`` is the `jacobian_version` with which the last solve ended."""
+        self._snes, self._x, self._f = snes, x, snes.getFunction()[0]
+        self._method, self._comm, self._kept = method, comm, kept
+        self._counters = fields.Counts.from_address(snes.handle + offsets().counts)
+        self._lags = fields.Lags.from_address(snes.handle + offsets().lags)
+        self._before = self._counters.residuals, self._counters.linear_iterations
+        self._J, self._P = snes.getJacobian()[:2]
+        self.start = x.array_r.copy()
+        self.rtol, self.atol, _, self._most_iterations = snes.getTolerances()
+        self.null_space = (self._J.getNullSpace() or None) if self._J else None
+        self.newton_steps = 0
+        self._first: Iterate | None = None
+        self._at: Array | None = None
+        self._jacobians = self._own_jacobians = self._iterations = 0
+        self._logged = self._counters.linear_iterations
+
+    @property
+    def counts(self) -> Counts:
+        residuals = self._counters.residuals - self._before[0]
+        return Counts(
+            residuals, self._jacobians, self._counters.linear_iterations - self._before[1]
+        )
+
+    @property
+    def matrix(self) -> PETSc.Mat | None:
+        return stored_jacobian(self._snes)
+
+    @property
+    def keeps_jacobian(self) -> bool:
+        return not self._comm.any(self._kept is None or self._kept != self.jacobian_version())
+
+    def jacobian_version(self) -> object:
+        """What differs after any change to the Jacobian; None if there is none to keep."""
+        kept = self._kept is not None or self._jacobians
+        if not (kept and self._J and self._J.getType() != "mffd" and self._J.isAssembled()):
+            return None
+        return version_of(self._J), version_of(self._P)
+
+    def begin(self) -> Array:
+        self._snes.computeFunction(self._x, self._f)
+        self._at = self.start
+        return self._f.array_r.copy()
+
+    def ends_at_once(self, start: Iterate) -> bool:
+        self._first = start
+        if not 0 < start.norm < np.inf or self._most_iterations < 1:
+            return True
+        self._snes.setFunctionNorm(start.norm)
+        return bool(self._snes.callConvergenceTest(0, 0.0, 0.0, start.norm))
+
+    def residual(self, u: Array) -> Array:
+        self._x.array[:], self._at = u, u
+        with self._forgiving() as failures:
+            self._snes.computeFunction(self._x, self._f)
+        return np.full_like(u, np.nan) if failures else self._f.array_r.copy()
+
+    def linearise(self, u: Array) -> bool:
+        if u is not self._at and self._comm.any(not np.isfinite(self.residual(u)).all()):
+            return False
+        self._counters.iterations = self._own_jacobians  # By which PETSc lags.
+        with self._forgiving() as failures:
+            self._snes.computeJacobian(self._x, self._J, self._P)
+        self._at = None  # Finite differences may have evaluated other points.
+        self._jacobians += 1
+        self._own_jacobians += 1
+        flag = fields.Bool.from_address(self._snes.handle + offsets().jacobian_domain_error)
+        outside, flag.value = flag.value, 0
+        return not self._comm.any(bool(failures or outside))
+
+    def solve_linear(self, r: Array, rtol: float) -> Array | None:
+        snes, ksp = self._snes, self._snes.getKSP()
+        b, y = self._f.duplicate(), snes.getSolutionUpdate()
+        b.array[:] = r
+        y.zeroEntries()
+        forcing, usual_rtol, raises = snes.getUseEW(), ksp.rtol, _raises(ksp)
+        snes.setUseEW(False)
+        ksp.setTolerances(rtol=rtol)
+        call("KSPSetErrorIfNotConverged", ksp.handle, c_int(False))
+        try:
+            if self._J.getType() == "mffd":  # It differences about the SNES's present vectors.
+                self._J.assemble()
+                self._at = None
+            ksp.setOperators(self._J, self._P)
+            ksp.solve(b, y)
+        finally:
+            snes.setUseEW(forcing)
+            ksp.setTolerances(rtol=usual_rtol)
+            call("KSPSetErrorIfNotConverged", ksp.handle, c_int(raises))
+            destroy(b)
+        self.newton_steps += 1
+        self._counters.linear_iterations += ksp.getIterationNumber()
+        # A solve that ran out of iterations may have gained enough; the next residual tells.
+        usable = ksp.reason > 0 or ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return y.array_r.copy() if usable else None
+
+    def judge(self, iterate: Iterate, step: float) -> int:
+        if iterate.u is not self._at:
+            self.residual(iterate.u)
+        if self._iterations == 0:
+            assert self._first is not None
+            self._show(self._first)
+            self._announce(self._first, 0)
+            self._show(iterate)
+        self._iterations += 1
+        self._counters.iterations = self._iterations
+        self._snes.setFunctionNorm(iterate.norm)
+        reason = self._snes.callConvergenceTest(
+            self._iterations, iterate.length, step, iterate.norm
+        )
+        if not reason and self._iterations >= self._most_iterations:
+            reason = _Reason.DIVERGED_MAX_IT
+        self._snes.setConvergedReason(max(reason, 0))
+        self._announce(iterate, self._iterations)
+        if reason > 0:
+            self._carry_lags(self._own_jacobians - self._iterations)
+        return int(reason)
+
+    def solve_as_usual(self) -> Array | None:
+        snes, spent = self._snes, self._counters.residuals - self._before[0]
+        if self._at is self.start:
+            spent -= 1
+            call("SNESSetInitialFunction", snes.handle, c_void_p(self._f.handle))
+        elif self._first is not None:
+            self._show(self._first)
+        self._carry_lags(self._own_jacobians)
+        self._counters.residuals -= spent  # They must not count against the method's limit.
+        try:
+            self._run_method()
+            if snes.getConvergedReason() < 0 and self._first is not None and self._renew_lagged():
+                self._show(self._first)
+                self._counters.residuals, spent = 0, spent + self._counters.residuals
+                self._run_method()
+        finally:
+            self._counters.residuals += spent
+        return self._x.array_r.copy() if snes.getConvergedReason() > 0 else None
+
+    def _run_method(self) -> None:
+        self._snes.setConvergedReason(_Reason.CONVERGED_ITERATING)
+        self._method.solve()
+        self._jacobians += self._counters.iterations
+        self.newton_steps += self._counters.iterations
+
+    def _carry_lags(self, steps: int) -> None:
+        """Make lags that persist count Jacobians, where PETSc will add this solve's iterations."""
+        self._lags.jacobian_steps += steps * self._lags.jacobian_persists
+        self._lags.pc_steps += steps * self._lags.pc_persists
+
+    def _renew_lagged(self) -> bool:
+        """Have what is lagged across solves renewed, as hits may have left it older than usual."""
+        lags = self._lags
+        stale = (lags.jacobian_persists and lags.jacobian > 1 and lags.jacobian_steps) or (
+            lags.pc_persists and lags.pc > 1 and lags.pc_steps
+        )
+        lags.jacobian_steps = lags.pc_steps = 0
+        return bool(stale)
+
+    def _show(self, iterate: Iterate) -> None:
+        """Put an iterate into the SNES's vectors, without evaluating it."""
+        self._x.array[:], self._f.array[:] = iterate.u, iterate.r
+
+    def _announce(self, iterate: Iterate, number: int) -> None:
+        self._counters.iterations = number
+        self._snes.setFunctionNorm(iterate.norm)
+        linear = self._counters.linear_iterations
+        self._snes.logConvergenceHistory(iterate.norm, (linear - self._logged) * (number > 0))
+        self._logged = linear if number else self._logged
+        self._snes.monitor(number, iterate.norm)
+
+    @contextmanager
+    def _forgiving(self) -> Iterator[list[Exception]]:
+        """Catch what a callback raises at a point that the program itself might never visit."""
+        failures: list[Exception] = []
+        library.PetscPushErrorHandler(library.PetscReturnErrorHandler, None)  # Print nothing.
+        try:
+            yield failures
+        except Exception as error:
+            if isinstance(
+                error.__cause__, KeyboardInterrupt | SystemExit
+            ):  # As petsc4py wraps them.
+                raise
+            failures.append(error)
+            call("VecLockGet", self._x.handle, byref(locks := Integer()))
+            for _ in range(locks.value):
+                call("VecLockReadPop", self._x.handle)
+        finally:
+            library.PetscPopErrorHandler()
+
+
+def _raises(ksp: PETSc.KSP) -> bool:
+    call("KSPGetErrorIfNotConverged", ksp.handle, byref(flag := c_int()))
+    return bool(flag)
