@@ -5,12 +5,11 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 from rbpc._basis.basis import Basis
-from rbpc._engine.ending import Report, conclude
-from rbpc._engine.engine import Engine
-from rbpc._engine.host import Host, Rules
+from rbpc._engine.attempt import Attempt
+from rbpc._engine.engine import Engine, complete
 from rbpc._engine.learner import Learner
-from rbpc._engine.refiner import Refiner
-from rbpc._engine.solve import Solve
+from rbpc._engine.lesson import Report
+from rbpc._engine.rules import Rules
 from rbpc._guess.fit import Fit
 from rbpc._petsc import COMPLEX, Array, PETSc, version_of
 from rbpc._petsc.comm import Comm
@@ -19,6 +18,7 @@ from rbpc._petsc.options import SMOOTHER_PREFIX, Options, under
 from rbpc._petsc.system import System
 from rbpc._smoother.choice import choose
 from rbpc._smoother.given import Given
+from rbpc._stats import Entry
 
 # The digits beyond the tolerance for a vector that the caller learns, at more cost than the engine
 # does. A factorisation gives them cheaply, and a sweep in order then needs a quarter fewer vectors.
@@ -34,6 +34,8 @@ class Outcome:
     last: float
     reason: str
     """PETSc's name for why the last Krylov run ended."""
+    entry: Entry
+    """Its work in products, and the rest of what the totals need."""
 
 
 class Driver:
@@ -58,7 +60,8 @@ class Driver:
         persistent: bool = False,
     ) -> None:
         self._comm, self._basis, self.options = comm, basis, options
-        self._method, self._persistent = method, persistent
+        self._method = "richardson" if method == "rbi" else "fcg"
+        self._persistent = persistent
         prefix += SMOOTHER_PREFIX
         stationary = method == "rbi" or bool(options.adaptive_gamma)
         forward = options.cycle == "post" or (options.cycle == "auto" and stationary)
@@ -77,10 +80,9 @@ class Driver:
         transposed: bool = False,
     ) -> Outcome:
         """Guess, solve and learn. It raises for no divergence: see the outcome's residual."""
-        x.zeroEntries()
+        rules = Rules.untested(self._method, rtol, limit, strict=True)
         with closing(System(self._comm, A, A, b, transposed)) as system:
-            host = _OwnHost(self._rules(rtol, limit, has_guess=False))
-            return _outcome(self._engine(A).solve(host, system, x), b, x)
+            return _outcome(solve_alone(self._engine(A), rules, system, x))
 
     def improve(
         self,
@@ -98,13 +100,13 @@ class Driver:
 
         With positive ``weights`` for the rows, all residuals are measured with them.
         """
+        engine = replace(self._engine(A), options=replace(self.options, learn=False))
+        margin = tight * _MARGIN[self.smoother.factorised]
+        rules = Rules.untested(
+            self._method, rtol, limit, strict=True, has_start=True, margin=margin, weights=weights
+        )
         with closing(System(self._comm, A, A, b, transposed)) as system:
-            system.weights = weights
-            host = _OwnHost(self._rules(rtol, limit, has_guess=True))
-            engine = replace(self._engine(A), options=replace(self.options, learn=False))
-            solve = engine.begin(host, system, x)
-            solve.margin = tight * _MARGIN[self.smoother.factorised]
-            return _outcome(conclude(solve, host.run(solve)), b, x)
+            return _outcome(solve_alone(engine, rules, system, x))
 
     def learn(self, correction: Array, coefficients: Array, null_space: PETSc.NullSpace) -> bool:
         """Add what W·coefficients lacked in the last solve; whether that was new."""
@@ -120,10 +122,6 @@ class Driver:
         """Free the smoother, unless it is the caller's."""
         self.smoother.discard()
 
-    def _rules(self, rtol: float, limit: int, has_guess: bool) -> Rules:
-        method = "richardson" if self._method == "rbi" else "fcg"
-        return Rules(method, rtol, 0.0, limit, has_guess, True, true_norm=True, strict=True)
-
     def _engine(self, A: PETSc.Mat) -> Engine:
         if self._learner is None:
             self._learner = Learner(self._comm, self._basis, A)
@@ -134,44 +132,47 @@ class Driver:
         return Engine(self._learner, self.smoother, self.options)
 
 
-class _OwnHost(Host):
-    """It runs the paper's cycles. Any other solve it leaves to the engine's own iterations."""
-
-    reruns = False
-
-    def __init__(self, rules: Rules) -> None:
-        self.rules = rules
-
-    def run(self, solve: Solve) -> Run:
-        system, method = solve.system, self.rules.method
-        if solve.kind == "guess" or solve.goal.trivial or system.weights is not None:
-            return Run(Reason.CONVERGED_ATOL)
-        start = Refiner(solve, solve.x)
-        solve.note_first(start.gap, start.r)
-        if not 0 < (digits := start.gap.wanted()[0]) < math.inf:
-            return Run(Reason.CONVERGED_ATOL)
-        solve.prepare()
-        # In complex numbers, PETSc's flexible CG crawls unless the cycle is Hermitian.
-        if method == "fcg" and (COMPLEX or not solve.learner.traits.hermitian):
-            method = "gmres"
-
-        def apply(r: PETSc.Vec, z: PETSc.Vec) -> None:
-            solve.apply(r, z, system.transposed)
-
-        step, limit = system.vector(), self.rules.max_iterations
-        run = correct(system, start.r, step, method, apply, digits=digits, limit=limit)
-        if run.digits > 0:
-            solve.x.axpy(1.0, step)
-        # After a breakdown, the engine's own iterations may yet succeed.
-        return run if run.ran_out_of_steps else replace(run, reason=Reason.CONVERGED_ATOL)
+def solve_alone(engine: Engine, rules: Rules, system: System, x: PETSc.Vec) -> Report:
+    """A solve under `Rules.untested`. Collective."""
+    b = system.b
+    if not rules.has_start:
+        x.zeroEntries()
+    report = complete(engine.solve(rules, system, x), _run_cycles)
+    if not (math.isnan(report.residual) and report.reason > 0):
+        return report
+    b.stateIncrease()
+    if not b.norm() < math.inf:
+        return replace(report, reason=Reason.DIVERGED_NANORINF)
+    x.zeroEntries()  # There is no load, or none that a solution could match.
+    return replace(report, first_residual=0.0, residual=0.0)
 
 
-def _outcome(report: Report, b: PETSc.Vec, x: PETSc.Vec) -> Outcome:
-    iterations, reason = report.iterations + report.extra_iterations, report.reason
-    if math.isnan(report.residual) and reason > 0:
-        b.stateIncrease()
-        if b.norm() == 0:
-            x.zeroEntries()
-            return Outcome(0, 0.0, 0.0, name_of(reason))
-        reason = Reason.DIVERGED_NANORINF
-    return Outcome(iterations, report.first_residual, report.residual, name_of(reason))
+def _run_cycles(attempt: Attempt) -> Run:
+    """The host: it runs the paper's cycles, and leaves all else to the engine's own iterations."""
+    plan, pc, rules = attempt.plan, attempt.pc, attempt.plan.rules
+    if plan.options.cycle == "guess" or rules.weights is not None or plan.goal.trivial:
+        return Run(Reason.CONVERGED_ATOL)
+    start = plan.goal.measure(plan.x)
+    if not 0 < (digits := start.gap.wanted()[0]) < math.inf:
+        return Run(Reason.CONVERGED_ATOL)
+    pc.prepare(pc.digits)
+    # In complex numbers, PETSc's flexible CG crawls unless the cycle is Hermitian.
+    general = rules.method == "fcg" and (COMPLEX or not plan.learner.traits.hermitian)
+    run = correct(
+        plan.system,
+        start.r,
+        step := plan.system.vector(),
+        "gmres" if general else rules.method,
+        lambda r, z: pc.apply(r, z, plan.system.transposed),
+        digits=digits,
+        limit=rules.max_iterations,
+    )
+    if run.digits > 0:
+        plan.x.axpy(1.0, step)
+    # After a breakdown, the engine's own iterations may yet succeed.
+    return run if run.ran_out_of_steps else replace(run, reason=Reason.CONVERGED_ATOL)
+
+
+def _outcome(report: Report) -> Outcome:
+    residuals, entry = (report.first_residual, report.residual), report.entry
+    return Outcome(entry.iterations, *residuals, name_of(report.reason), entry)

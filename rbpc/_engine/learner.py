@@ -1,6 +1,7 @@
 """What is known of a sequence of systems, and how it comes to be more."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -15,22 +16,19 @@ from rbpc._guess.sketched import SketchedGuess
 from rbpc._petsc import Array, PETSc, native, square
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.system import System
+from rbpc._policy.backoff import Backoff
 from rbpc._policy.budget import Budget
+from rbpc._policy.retention import SHORT_MEMORY, Retention
 from rbpc._smoother.traits import Prices, Traits
 
 _PROJECT = PETSc.Log.Event("RBProject")
 _LEARN = PETSc.Log.Event("RBLearn")
 
-# A drifting sequence gains nothing from more vectors than this, and each slows every guess.
-_SHORT_MEMORY = 32
-# Over a vector: to measure the residuals of a miss, keep its correction, and draw the next sample.
-# A small system has them in the cache.
+# Passes over a vector, to measure the residuals of a miss, keep its correction, and draw the next
+# sample: for a large system, and for a small one that has them in the cache.
 _PASSES_TO_LEARN = {True: 120, False: 20}
-# The share of the vectors that a compression keeps, with drift and without.
-_KEPT = {True: 0.75, False: 0.9}
-# Without drift, compressing a large basis loses more than the room gains, unless this share of
-# guesses miss, or as many have missed as there are vectors.
-_MISSING, _FADING = 0.75, 0.9
+# A solution this small beside one of the last few is a step of Newton's method on rounding errors.
+_NOISE, _NEWTON_STEPS = 1e-11, 4
 
 
 class Learner:
@@ -39,25 +37,30 @@ class Learner:
     It holds no PETSc object, so it can outlive any solver and be shared among several.
 
     Attributes:
-        rolling: Whether the last guess passed.
-        persistent: Whether the basis is saved or was given, so forgets only when full.
-        compressions: How often it has shrunk.
+        persistent: Whether the basis is saved or was given, so forgets only when it is full.
+        last_passed: Whether the last guess was the solution.
     """
 
     def __init__(self, comm: Comm, basis: Basis, P: PETSc.Mat) -> None:
         self.comm = comm
         self.basis, self.block = basis._laid_out(comm, P.getSizes()[0])
-        self.traits, self.prices, self.budget = Traits(), Prices.of(P), Budget()
-        self.failures, self.lag = 0, 0.3
-        self.rolling = self.persistent = False
-        self.compressions = self._passed_over = self._pause = 0
-        self._given = len(self.block)
+        self.traits, self.prices = Traits(), Prices.of(P)
+        self.budget, self.retention = Budget(), Retention()
         self.history, self._galerkin = History(self.block), Galerkin(self.block)
+        self.persistent = self.last_passed = False
+        self.lag = 0.3
+        self._given = len(self.block)
         self._sampled = SampledGuess(self.block, self.prices.stored / self.prices.rows)
         self._sketched: dict[bool, SketchedGuess] = {}
-        self._largest, self._missing = 0.0, 1.0
+        self._new_sketch = Backoff()
+        self._norms: deque[float] = deque(maxlen=_NEWTON_STEPS)
         self._warned: set[str] = set()
         self._adaptive: dict[float, AdaptiveSize] = {}
+
+    def next_solve(self) -> None:
+        """Let the evidence from earlier solves age."""
+        self.traits.next_solve()
+        self._new_sketch.tick()
 
     def fit(self, system: System, start: Array | None, rtol: float) -> Fit | None:
         """The correction to ``start`` with the least residual."""
@@ -71,7 +74,7 @@ class Learner:
                 if system.transposed not in self._sketched:
                     self._sketched[system.transposed] = SketchedGuess(self.block, system)
                 sketched = self._sketched[system.transposed]
-                fit = sketched.fit(system, start, rtol, trust=self.rolling)
+                fit = sketched.fit(system, start, rtol, trust=self.last_passed)
                 work = sketched.products * 1.3
         self.budget.spend(work + len(self.block) * prices.vector + 1)
         return fit
@@ -87,23 +90,24 @@ class Learner:
 
     def hit(self, coefficients: Array) -> None:
         """Note that the guess with these coefficients was a solution."""
-        self.rolling = True
-        self._missing *= _FADING
-        self._pause *= self._missing > 1 - _MISSING
-        self.budget.settle(0.0, share=1.0)
+        self.last_passed = True
+        self.retention.hit()
         self.history.remember(coefficients)
 
     def miss(self, shares: Array | None, surprise: bool) -> None:
         """Note where a guess left its residual, and whether that was far more than expected."""
-        self.rolling = False
         if shares is not None:
             self._sampled.missed(shares, surprise)
+        # A sketch weighs the rows as they were when it was made.
+        if surprise and not (self.last_passed or self._new_sketch.waiting):
+            self._sketched.clear()
+            self._new_sketch.failed()
+        self.last_passed = False
 
     def is_noise(self, step: Array, guessed: bool) -> bool:
         """Whether a solution is only the rounding error of earlier ones, corrected once more."""
-        norm = math.sqrt(self.comm.sum([square(step)])[0])
-        self._largest = max(0.9 * self._largest, norm if norm < math.inf else 0.0)
-        return not guessed and norm < 1e-11 * self._largest
+        self._norms.append(norm := math.sqrt(self.comm.sum([square(step)])[0]))
+        return not guessed and norm < _NOISE * max(self._norms)
 
     def learn(
         self, correction: Array, fit: Fit, max_size: int, null_space: PETSc.NullSpace
@@ -111,17 +115,12 @@ class Learner:
         """Add what the guess of ``fit`` lacked; whether that was new. A full basis makes room."""
         block, a = self.block, fit.coefficients
         with _LEARN:
-            self._missing = _FADING * self._missing + 1 - _FADING
             (norm,) = np.sqrt(self.comm.sum([square(correction)]))
             if not 0 < norm < math.inf:
                 return False
-            size, drifts = self._size_to_keep(fit, max_size)
-            wait = max(self._pause, len(block) * (self._missing < _MISSING))
-            saturated = (
-                _SHORT_MEMORY <= size < len(block) and not drifts and self._passed_over < wait
-            )
-            self._passed_over = (self._passed_over + 1) * saturated
-            if saturated:
+            forgets = len(block) >= SHORT_MEMORY and not (self.persistent or self._given)
+            drifts = (forgets or len(block) >= max_size) and self.history.drifts(fit.factor)
+            if (size := self.retention.miss(len(block), max_size, drifts, self.persistent)) is None:
                 self.history.remember(a)
                 return False
             if size < len(block):
@@ -150,22 +149,10 @@ class Learner:
             self._warned.add(text)
             self.comm.warn(text)
 
-    def _size_to_keep(self, fit: Fit, max_size: int) -> tuple[int, bool]:
-        """The vectors to keep before the next is added, and whether the sequence drifts."""
-        size = len(self.block)
-        forgets = size >= _SHORT_MEMORY and not (self.persistent or self._given)
-        drifts = (forgets or size >= max_size) and self.history.drifts(fit.factor)
-        if drifts or size >= max_size:
-            size = int(_KEPT[drifts] * min(size, max_size))
-        return size, drifts
-
     def _compress(self, size: int, drifts: bool, step: Array, fit: Fit) -> tuple[Array, Array]:
         """Shrink the basis; what it then lacks of ``step``, and the coefficients of the rest."""
         self.budget.spend(len(self.block) * (3 + size / 8) * self.prices.vector)
         a = self.history.compress(size, fit.coefficients, fit.factor, drifts, self.persistent)
         self._sampled.forget(0.5)
         self._sketched.clear()
-        self.compressions += 1
-        # A persistent basis must now be projected again. Until that helps, wait ever longer.
-        self._pause = min(2 * self._pause + size // 8, 2 * size) * (self.persistent and not drifts)
         return step - self.block.combine(a), a

@@ -1,164 +1,181 @@
 """The engine's own iterations: ahead of the host where they are faster, and after it."""
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
 
-from rbpc._engine.goal import Gap
+from rbpc._engine.goal import Iterate
+from rbpc._engine.plan import Plan
+from rbpc._engine.preconditioner import Preconditioner
 from rbpc._petsc import PETSc
-from rbpc._petsc.krylov import RESTART, Reason, Run, correct
+from rbpc._petsc.krylov import RESTART, Reason, Run, Watcher, correct
 
-if TYPE_CHECKING:
-    from rbpc._engine.solve import Solve
-
-# A trial leaves the last of the digits to the host, unless the system is large and a restart dear.
+# In digits. A trial leaves these to the host, unless the system is large and a restart dear.
 _LEFT_TO_HOST = 0.4
+# A run that gains fewer digits than these has stalled.
 _HALVING = math.log10(2)
-# What is asked of a norm that stands in for the true one rises to this, before it has stalled.
-_MOST_EXTRA = 4.0
+# After each stall, the digits more that are asked of the run's own norm. The last run is careful.
+_AFTER_STALLS = 0.0, 1.0, 3.0, 1.0
 # With no other smoother to turn to, GMRES must not stall where the host's method would not.
 _LONG_RESTART = 120
-# After so many steps of CG, it is worth a test whether the matrix is still symmetric.
-_SUSPICIOUS = 80
+
+SUSPICIOUS = 80
+"""After so many steps of CG, it is worth a test whether the matrix is still symmetric."""
 
 
-class Refiner:
-    """Improves x by Krylov runs on its true residual. Its methods are collective.
+@dataclass(frozen=True)
+class Tally:
+    """Iterations, and work in products."""
 
-    Attributes:
-        gap: That of x, whose residual is ``r``.
-        last: The last run.
-        iterations, work: Those of all its runs.
+    iterations: int = 0
+    work: float = 0.0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.iterations + other.iterations, self.work + other.work)
+
+
+@dataclass(frozen=True)
+class Refined:
+    """An iterate, and the engine's runs that have led to it. They all write to the same x."""
+
+    iterate: Iterate
+    tally: Tally = field(default_factory=Tally)
+    last: Run = field(default_factory=lambda: Run(Reason.CONVERGED_ATOL))
+    misled: bool = False
+    """Whether the last run was CG, on a matrix that has turned out not to suit it."""
+    at_noise: bool = False
+    """Whether a careful run has converged and gained nothing: the operator allows no more."""
+
+
+def lead(pc: Preconditioner, iterate: Iterate, margin: float) -> Refined:
+    """Try out an untried smoother, or do the whole solve where that is faster. Collective."""
+    plan, state = pc.plan, Refined(iterate)
+    ladder, limit = plan.ladder, plan.rules.max_iterations
+    assert ladder is not None
+    while _can_go_on(plan, state, limit) and not state.iterate.gap.met:
+        brief = ladder.untried and not plan.learner.prices.large
+        digits = max(state.iterate.gap.wanted(-_LEFT_TO_HOST if brief else margin))
+        if digits <= 0 or not ladder.leads(digits - margin, margin):
+            break
+        state = _advance(pc, state, digits, limit - state.tally.iterations, trial=ladder.untried)
+        if not _change_course(plan, state):
+            break
+    return state
+
+
+def refine(pc: Preconditioner, iterate: Iterate, limit: int, margin: float, spare: int) -> Refined:
+    """Iterate to the goal and, for up to ``spare`` iterations, ``margin`` digits on. Collective."""
+    plan, state, stalls = pc.plan, Refined(iterate), 0
+    while _can_go_on(plan, state, limit):
+        before, left = state.iterate.gap, limit - state.tally.iterations
+        digits, careful = max(before.wanted(margin)), stalls == len(_AFTER_STALLS) - 1
+        if before.met and (state.tally.iterations or digits < _HALVING):
+            break
+        steps = min(spare, left) if before.met else left
+        state = _advance(pc, state, digits + _AFTER_STALLS[stalls], steps, careful=careful)
+        if _change_course(plan, state):
+            continue
+        if state.iterate.gap.digits <= before.digits - _HALVING:
+            margin *= state.last.reason > 0
+        elif careful:
+            return replace(state, at_noise=state.last.met_tolerance)
+        else:
+            stalls = stalls + 1 if state.last.reason > 0 else len(_AFTER_STALLS) - 1
+    return state
+
+
+def _can_go_on(plan: Plan, state: Refined, limit: int) -> bool:
+    finite = state.iterate.gap.digits < math.inf
+    return state.tally.iterations < limit and finite and not plan.goal.trivial
+
+
+def _change_course(plan: Plan, state: Refined) -> bool:
+    """Take another method or smoother, if the last run calls for one."""
+    run, ladder = state.last, plan.ladder
+    if state.misled or ladder is None or run.met_tolerance or run.ran_out_of_steps:
+        return state.misled
+    return ladder.climb(f"{ladder.name} broke down") if run.reason < 0 else ladder.reconsider()
+
+
+def _advance(
+    pc: Preconditioner,
+    state: Refined,
+    digits: float,
+    limit: int,
+    trial: bool = False,
+    careful: bool = False,
+) -> Refined:
+    """One Krylov run for a correction, which is taken if it is an improvement.
+
+    A ``careful`` run is flexible GMRES in the goal's own norm, which no smoother can mislead.
     """
+    pc.prepare(digits)
+    plan, old = pc.plan, state.iterate
+    system, smoother, learner, ladder = plan.system, plan.smoother, plan.learner, plan.ladder
+    weights = plan.goal.weights() if careful else plan.rules.weights
+    plain, scaled = old.gap.wanted()
+    # In the host's own norm, a run can only improve on what the host's test has accepted.
+    true_norm = scaled <= max(plain, 0) and (plan.rules.true_norm or ladder is not None)
+    shortcut = ladder.shortcut(digits) if ladder and true_norm and weights is None else None
+    true_norm |= weights is not None
+    cg = weights is None and learner.traits.suits_cg and smoother.is_hermitian(system)
+    cost = smoother.iteration_cost(learner.prices) - (shortcut is not None)
+    run = correct(
+        system,
+        old.r,
+        candidate := system.vector(),
+        "cg" if cg else "gmres",
+        shortcut or (lambda r, z: smoother.apply(r, z, system.transposed)),
+        digits=digits + (learner.lag if shortcut else 0.0),
+        limit=limit,
+        true_norm=true_norm,
+        weights=weights,
+        watch=_watcher(plan, old.x, digits if trial else None, cost, cg, shortcut is not None),
+        restart=max(plan.rules.restart, RESTART if ladder else _LONG_RESTART),
+    )
+    if system.null_space:  # The flexible GMRES leaves it in.
+        system.null_space.remove(candidate)
+    candidate.axpy(1.0, old.x)
+    new = plan.goal.measure(candidate)
+    gained = old.gap.digits - new.gap.digits
+    if shortcut and run.met_tolerance and abs(run.digits - gained) < 3:
+        learner.lag = (learner.lag + run.digits - gained) / 2
+    if cg:
+        learner.traits.note_cg(run)
+    if not (misled := cg and not learner.traits.suits_cg):
+        smoother.record(run, run.iterations * cost)
+    # Cut short, CG has lowered the error even where it has raised the residual.
+    cut_short = cg and not misled and run.reason == Reason.CONVERGED_ITS and gained > -math.inf
+    # The smoother may be unable to serve the small rows, and the plain residual still counts.
+    passes = new.gap.plain <= 0 < old.gap.plain and gained > -_HALVING
+    if cut_short or passes or (gained > 0 and (true_norm or run.digits > 0)):
+        old = replace(new, x=candidate.copy(old.x))
+    return Refined(old, state.tally + Tally(run.iterations, run.iterations * cost + 1), run, misled)
 
-    def __init__(
-        self, solve: "Solve", x: PETSc.Vec, r: PETSc.Vec | None = None, gap: Gap | None = None
-    ) -> None:
-        """``r`` is the residual of x, and ``gap`` what it lacks, if they are known."""
-        self._solve, self._x, self._ladder = solve, x, solve.ladder
-        goal, system = solve.goal, solve.system
-        self.r = r or system.residual(x, system.vector())
-        self.gap = gap or goal.gap(x, self.r)
-        self._spares: list[PETSc.Vec] = []
-        self._misled = False
-        self.last, self.iterations, self.work = Run(Reason.CONVERGED_ATOL), 0, 0.0
 
-    def lead(self, margin: float) -> None:
-        """Try out an untried smoother, or do the solve, to that margin, where that is faster."""
-        ladder = self._ladder
-        assert ladder is not None
-        while self._can_go_on() and max(self.gap.wanted()) > 0:
-            brief = ladder.untried and not self._solve.learner.prices.large
-            digits = max(self.gap.wanted(-_LEFT_TO_HOST if brief else margin))
-            if digits <= 0 or not ladder.leads(digits - margin, margin):
-                return
-            self._advance(digits, self._left, trial=ladder.untried)
-            if not self._change_course():
-                return
+def _watcher(
+    plan: Plan, x: PETSc.Vec, trial: float | None, cost: float, cg: bool, shortcut: bool
+) -> Watcher:
+    """Stops a run on a matrix that does not suit CG, or on a rung that is outrun.
 
-    def finish(self, margin: float, spare: int) -> None:
-        """Iterate to the goal and, for up to ``spare`` iterations, ``margin`` digits beyond it."""
-        extra = 0.0
-        while self._can_go_on() and (digits := max(self.gap.wanted(margin))) > 0:
-            needed, before = max(self.gap.wanted()) > 0, self.gap.digits
-            if not needed and (self.iterations or digits < _HALVING):
-                return
-            self._advance(digits + extra, self._left if needed else min(spare, self._left))
-            if self._change_course():
-                continue
-            if self.gap.digits > before - _HALVING:
-                extra = 2 * extra + 1
-                if self.last.reason < 0 or extra > _MOST_EXTRA:
-                    return
-            elif self.last.reason < 0:
-                margin = 0.0
+    A ``trial`` for so many digits also stops once the rung has been seen to work.
+    """
+    ladder, learner = plan.ladder, plan.learner
 
-    @property
-    def _left(self) -> int:
-        return self._solve.rules.max_iterations - self.iterations
-
-    def _can_go_on(self) -> bool:
-        return self._left > 0 and self.gap.digits < math.inf and not self._solve.goal.trivial
-
-    def _change_course(self) -> bool:
-        """Take another method or smoother, if the last run calls for one."""
-        run, traits = self.last, self._solve.learner.traits
-        if self._misled:
+    def watch(ksp: PETSc.KSP, iteration: int, norm: float, gained: float) -> bool:
+        if plan.monitor is not None:
+            plan.monitor(ksp, iteration, norm, x)
+        if cg and iteration == SUSPICIOUS and not learner.traits.examine(plan.system):
             return True
-        if run.indefinite and traits.suits_cg:
-            traits.note_cg(run)
-            return True
-        if self._ladder is None or run.met_tolerance or run.ran_out_of_steps:
+        if ladder is None or iteration < 3:
             return False
-        if run.reason < 0:
-            return self._ladder.climb(f"{self._ladder.name} broke down")
-        return self._ladder.reconsider()
-
-    def _advance(self, digits: float, limit: int, trial: bool = False) -> None:
-        """One run, whose result is taken if it is better."""
-        solve = self._solve
-        system, traits, smoother = solve.system, solve.learner.traits, solve.smoother
-        prices = solve.learner.prices
-        solve.prepare(digits)
-        self._spares = self._spares or [system.vector(), system.vector()]
-        candidate, residual = self._spares
-        plain, scaled = self.gap.wanted()
-        # In the host's own norm, a run can only improve on what the host's test has accepted.
-        true_norm = scaled <= max(plain, 0) and (self._solve.rules.true_norm or bool(self._ladder))
-        even = system.weights is None
-        true_norm |= not even
-        shortcut = self._ladder.shortcut(digits) if self._ladder and true_norm and even else None
-        cg = even and traits.suits_cg and smoother.is_hermitian(system)
-        step = smoother.iteration_cost(prices) - (shortcut is not None)
-
-        def apply(r: PETSc.Vec, z: PETSc.Vec) -> None:
-            smoother.apply(r, z, system.transposed)
-
-        def watch(ksp: PETSc.KSP, iteration: int, norm: float, gained: float) -> bool:
-            solve.host.watch(ksp, iteration, norm, self._x)
-            if cg and iteration == _SUSPICIOUS and not traits.examine(system):
+        if trial is not None and gained >= 1:
+            # The host can have the rest, unless that is long or needs another rung.
+            whole = math.ceil(iteration * trial / gained)
+            long = shortcut and whole - iteration >= learner.prices.long_solve
+            if not (long or ladder.is_outrun(Run(0, whole, trial), whole * cost)):
                 return True
-            if self._ladder is None or iteration < 3:
-                return False
-            if trial and gained >= 1:
-                # The rung works. The host can have the rest, unless that is long or needs another.
-                whole = math.ceil(iteration * digits / gained)
-                long = shortcut and whole - iteration >= prices.long_solve
-                if not (long or self._ladder.is_outrun(Run(0, whole, digits), whole * step)):
-                    return True
-            if iteration > 8 and iteration % 4:
-                return False
-            return self._ladder.is_outrun(Run(0, iteration, gained), iteration * step)
+        if iteration > 8 and iteration % 4:
+            return False
+        return ladder.is_outrun(Run(0, iteration, gained), iteration * cost)
 
-        self.last = run = correct(
-            system,
-            self.r,
-            candidate,
-            "cg" if cg else "gmres",
-            shortcut or apply,
-            digits=digits + (solve.learner.lag if shortcut else 0.0),
-            limit=limit,
-            true_norm=true_norm,
-            watch=watch,
-            restart=RESTART if self._ladder else _LONG_RESTART,
-        )
-        if system.null_space:  # The flexible GMRES leaves it in.
-            system.null_space.remove(candidate)
-        candidate.axpy(1.0, self._x)
-        gap = self._solve.goal.gap(candidate, system.residual(candidate, residual))
-        gained = self.gap.digits - gap.digits
-        if shortcut and run.met_tolerance and abs(run.digits - gained) < 3:
-            solve.learner.lag = (solve.learner.lag + run.digits - gained) / 2
-        self.iterations += run.iterations
-        self.work += run.iterations * step + 1
-        self._misled = cg and not traits.hermitian
-        if not (cg and run.indefinite) and not self._misled:
-            smoother.record(run, run.iterations * step)
-        # Cut short, CG has lowered the error even where it has raised the residual.
-        interrupted = (
-            cg and not self._misled and run.reason == Reason.CONVERGED_ITS and gap.digits < math.inf
-        )
-        # The smoother may be unable to serve the light rows, and the plain residual still counts.
-        passes = gap.plain <= 0 < self.gap.plain and gained > -_HALVING
-        if interrupted or passes or (gained > 0 and (true_norm or run.digits > 0)):
-            candidate.copy(self._x)
-            self._spares[1], self.r, self.gap = self.r, residual, gap
+    return watch

@@ -32,8 +32,8 @@ class Fit:
     """That of the guess."""
     factor: Array | None = None
     """A triangular R for which ‖R·a‖ is the size of the image of W·a."""
-    uneven: bool = False
-    """Whether some rows are so small that the plain norm hides them. The ranks agree on this."""
+    uneven: bool | None = None
+    """Whether the plain norm hides some rows, if the fit has seen that. The ranks agree on it."""
 
 
 def weigh(scales: Array, plain: float, scaled: float) -> Array:

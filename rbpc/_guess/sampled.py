@@ -53,7 +53,7 @@ class SampledGuess:
             return None
         weights = sample.weights * weigh(scales, plain, scaled)
         fit = least_squares(images, target, weights, 1 / (SLACK * scaled))
-        return replace(fit, uneven=True) if is_uneven(scales.min(), scales.max()) else fit
+        return replace(fit, uneven=is_uneven(scales.min(), scales.max()))
 
     def missed(self, shares: Array, surprise: bool) -> None:
         """Note each row's share of a guess's squared residual, and whether the sample hid it."""

@@ -1,15 +1,15 @@
 """The least residual for an operator whose rows cannot be read, from products alone."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from rbpc._basis.block import Block
-from rbpc._guess.fit import SLACK, Fit, is_uneven, least_squares, weigh
+from rbpc._guess.fit import SLACK, Fit, least_squares, weigh
 from rbpc._guess.projection import Projector, hashing
 from rbpc._petsc import Array, destroy, square, version_of
 from rbpc._petsc.system import System, write
+from rbpc._policy.backoff import Backoff
 
 _LENGTH = 1024
 
@@ -25,13 +25,12 @@ class SketchedGuess:
         """Those that the last fit took."""
         self._block, self._images = block, np.empty(0)
         self._state: object = None
-        self._trusted = self._fooled = False
+        self._trusted, self._fooled = False, Backoff()
         self._comm = comm = block.comm
         scales, b = system.row_scales, system.b.array_r
         norms = np.sqrt(comm.sum([square(b), square(b / scales)]))
         plain, scaled = norms if 1e-150 < norms.min() <= norms.max() < 1e150 else (1.0, 1.0)
-        largest, smallest = comm.max([scales.max(initial=0), -scales.min(initial=math.inf)])
-        self._uneven, self._noise = is_uneven(-smallest, largest), 1 / (SLACK * scaled)
+        self._noise = 1 / (SLACK * scaled)
         self._sketch = sketch = hashing(weigh(scales, plain, scaled), _LENGTH, comm.rank)
         self._projector = Projector(block, lambda images, _: list(comm.sum(sketch @ images.T).T))
 
@@ -39,12 +38,14 @@ class SketchedGuess:
         """The correction to ``start``; None for NaN.
 
         An operator can change without PETSc's knowledge. With ``trust``, which a miss withdraws,
-        it is taken not to have; but never again if that has once led to a miss.
+        it is taken not to have; but not for a while if that has led to a miss.
         """
         state = version_of(system.A), self._block.epoch, len(self._block)
         self.products = 0
-        self._fooled |= self._trusted and not trust
-        self._trusted = trust and not (self._fooled or self._comm.any(state != self._state))
+        self._fooled.tick()
+        if self._trusted and not trust:
+            self._fooled.failed()
+        self._trusted = trust and not (self._fooled.waiting or self._comm.any(state != self._state))
         if not self._trusted:
             self._images = np.transpose(self._projector.project(system, rtol))
             self._state, self.products = state, self._projector.products
@@ -58,5 +59,4 @@ class SketchedGuess:
         if not (np.isfinite(images.sum() + sketches.sum()) and abs(sketches[0]).max() > 1e-150):
             return None
         norm = math.sqrt(square(sketches[0]))
-        fit = least_squares(images, sketches[-1], np.full(_LENGTH, 1 / norm), self._noise / norm)
-        return replace(fit, uneven=self._uneven)
+        return least_squares(images, sketches[-1], np.full(_LENGTH, 1 / norm), self._noise / norm)

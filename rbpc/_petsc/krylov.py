@@ -13,6 +13,7 @@ Watcher = Callable[[PETSc.KSP, int, float, float], bool]
 """From the KSP, the iteration, its norm and the digits gained so far: whether to stop."""
 
 _NAMES = {code: name for name, code in vars(Reason).items() if isinstance(code, int)}
+_SMALL_RESIDUAL = Reason.CONVERGED_RTOL, Reason.CONVERGED_ATOL, Reason.CONVERGED_HAPPY_BREAKDOWN
 _PREFIX = "rbpc_inner_"
 RESTART = 30  # PETSc's, for GMRES.
 
@@ -29,7 +30,7 @@ class Run:
     @property
     def met_tolerance(self) -> bool:
         """Whether it stopped for its residual, as opposed to a step limit or a trust region."""
-        return self.reason in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ATOL)
+        return self.reason in _SMALL_RESIDUAL
 
     @property
     def ran_out_of_steps(self) -> bool:
@@ -71,16 +72,20 @@ def correct(
     digits: float,
     limit: int,
     true_norm: bool = True,
+    weights: Array | None = None,
     watch: Watcher | None = None,
     restart: int = RESTART,
 ) -> Run:
-    """Solve for the ``correction`` that takes so many digits off the residual r. Collective."""
+    """Solve for the ``correction`` that takes so many digits off the residual r. Collective.
+
+    With ``weights`` for the rows, the residual is measured with them.
+    """
     operator = system.operator
-    if system.weights is not None:
+    if weights is not None:
         assert not isinstance(precondition, Eisenstat)
-        weighted = _Weighted(system, system.weights, precondition)
+        weighted = _Weighted(system, weights, precondition)
         operator = PETSc.Mat().createPython(operator.getSizes(), weighted, system.comm.petsc)
-        r, precondition = system.vector(r.array_r * system.weights), weighted.precondition
+        r, precondition = system.vector(r.array_r * weights), weighted.precondition
         system.keep(operator.setUp())
     ksp = _make_ksp(operator, method, precondition, true_norm)
     ksp.setTolerances(max_it=limit)

@@ -9,10 +9,16 @@ import numpy as np
 from rbpc._petsc import Array, PETSc, Scalar, destroy
 
 # A symbol is also looked for in the libraries that the extension module is linked to.
-_library = ctypes.PyDLL(PETSc.__file__)
-_Integer: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
-_DEFAULT_TEST = ctypes.cast(_library.KSPConvergedDefault, c_void_p).value
+library = ctypes.PyDLL(PETSc.__file__)
+Integer: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+_DEFAULT_TEST = ctypes.cast(library.KSPConvergedDefault, c_void_p).value
 _BOOL_SIZE = 1 if PETSc.Sys.getVersion() >= (3, 24) else 4
+_DEFERRED = 3
+_METHOD_FLAGS = (
+    "KSP{}ConvergedNegativeCurvature",
+    "KSPOrthogonalization{}",
+    "KSPOrthogonalization{}CGSRefinementType",
+)
 _zeros = np.zeros(0, Scalar)
 
 
@@ -36,9 +42,9 @@ def parts(A: PETSc.Mat) -> list[Part]:
     rows = A.getLocalSize()[0]
     if A.getType() == "seqaij":
         return [_part(c_void_p(A.handle), rows)]
-    own, other, ghosts, width = c_void_p(), c_void_p(), c_void_p(), _Integer()
-    _call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), byref(own), byref(other), byref(ghosts))
-    _call("MatGetLocalSize", other, None, byref(width))
+    own, other, ghosts, width = c_void_p(), c_void_p(), c_void_p(), Integer()
+    call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), byref(own), byref(other), byref(ghosts))
+    call("MatGetLocalSize", other, None, byref(width))
     numbers = _view(ghosts, width.value, PETSc.IntType)
     return [_part(own, rows), _part(other, rows)._replace(ghosts=numbers)]
 
@@ -70,33 +76,33 @@ def combine(out: PETSc.Mat, weights: Array, terms: list[PETSc.Mat]) -> None:
 
 def has_inodes(A: PETSc.Mat) -> bool:
     """Whether PETSc has grouped like rows on this rank, in a matrix that `parts` can read."""
-    own, count, sizes = c_void_p(A.handle), _Integer(), c_void_p()
+    own, count, sizes = c_void_p(A.handle), Integer(), c_void_p()
     if A.getType() == "mpiaij":
-        _call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), byref(own), None, None)
-    _call("MatInodeGetInodeSizes", own, byref(count), byref(sizes), None)
+        call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), byref(own), None, None)
+    call("MatInodeGetInodeSizes", own, byref(count), byref(sizes), None)
     return bool(sizes.value)
 
 
 def failure(pc: PETSc.PC) -> int:
     """PETSc's code for why the PC has failed on this rank, or 0."""
     getter = "PCGetFailedReason" + "Rank" * (PETSc.Sys.getVersion() < (3, 20))
-    _call(getter, c_void_p(pc.handle), byref(code := c_int()))
+    call(getter, c_void_p(pc.handle), byref(code := c_int()))
     return code.value
 
 
 def set_failure(pc: PETSc.PC, code: int) -> None:
     """Set what `failure` gives."""
-    _call("PCSetFailedReason", c_void_p(pc.handle), c_int(code))
+    call("PCSetFailedReason", c_void_p(pc.handle), c_int(code))
 
 
 def negative_pivots(pc: PETSc.PC) -> int:
     """Their number on this rank, for ICC that has been set up, alone or under block Jacobi."""
-    handle, factor, negative = c_void_p(pc.handle), c_void_p(), _Integer()
+    handle, factor, negative = c_void_p(pc.handle), c_void_p(), Integer()
     if pc.getType() == "bjacobi":
-        _call("PCBJacobiGetSubKSP", handle, None, None, byref(blocks := ctypes.POINTER(c_void_p)()))
-        _call("KSPGetPC", c_void_p(blocks[0]), byref(handle))
-    _call("PCFactorGetMatrix", handle, byref(factor))
-    _call("MatGetInertia", factor, byref(negative), None, None)
+        call("PCBJacobiGetSubKSP", handle, None, None, byref(blocks := ctypes.POINTER(c_void_p)()))
+        call("KSPGetPC", c_void_p(blocks[0]), byref(handle))
+    call("PCFactorGetMatrix", handle, byref(factor))
+    call("MatGetInertia", factor, byref(negative), None, None)
     return int(negative.value)
 
 
@@ -114,17 +120,66 @@ def is_relative_to_guess(ksp: PETSc.KSP) -> bool:
 
 def scales_system(ksp: PETSc.KSP) -> bool:
     """Whether -ksp_diagonal_scale is on, in a PETSc that has it."""
-    return hasattr(_library, "KSPGetDiagonalScale") and _flag("KSPGetDiagonalScale", ksp)
+    return hasattr(library, "KSPGetDiagonalScale") and bool(_flag("KSPGetDiagonalScale", ksp))
 
 
 def reuses(pc: PETSc.PC) -> bool:
     """Whether the PC has been told to keep its set-up."""
-    return _flag("PCGetReusePreconditioner", pc)
+    return bool(_flag("PCGetReusePreconditioner", pc))
+
+
+def defer(pc: PETSc.PC) -> bool:
+    """Have the PC keep its set-up, unless the program has done so; whether that has worked.
+
+    The flag gets a true value that no program would give it. So `is_deferred` can tell when the
+    program has set it meanwhile, to either value. A build for debugging would refuse that value.
+    """
+    if reuses(pc) or hasattr(library, "petscstack"):
+        return False
+    call("PCSetReusePreconditioner", c_void_p(pc.handle), c_int(_DEFERRED))
+    if not (worked := is_deferred(pc)):
+        pc.setReusePreconditioner(False)
+    return worked
+
+
+def is_deferred(pc: PETSc.PC) -> bool:
+    """Whether the PC's reuse flag is as `defer` has left it."""
+    return _flag("PCGetReusePreconditioner", pc) == _DEFERRED
+
+
+def restart_of(ksp: PETSc.KSP) -> int:
+    """The restart of a KSP that is some GMRES, and else 0."""
+    handle, getter, restart = c_void_p(ksp.handle), c_void_p(), Integer()
+    call("PetscObjectQueryFunction_Private", handle, b"KSPGMRESGetRestart_C", byref(getter))
+    if getter:
+        call("KSPGMRESGetRestart", handle, byref(restart))
+    return int(restart.value)
+
+
+def stops_at_negative_curvature(ksp: PETSc.KSP) -> bool:
+    """Whether -ksp_converged_neg_curve is on, in a PETSc that has it."""
+    getter = "KSPGetConvergedNegativeCurvature"
+    return hasattr(library, getter) and bool(_flag(getter, ksp))
+
+
+def copy_method_flags(source: PETSc.KSP, target: PETSc.KSP) -> None:
+    """Copy those settings of a Krylov method that this PETSc keeps in every KSP."""
+    for pattern in _METHOD_FLAGS:
+        if hasattr(library, pattern.format("Get")):
+            call(pattern.format("Get"), c_void_p(source.handle), byref(value := c_void_p()))
+            call(pattern.format("Set"), c_void_p(target.handle), value)
+
+
+def amend_reason(ksp: PETSc.KSP, reason: int) -> None:
+    """Set a KSP's reason. If it has changed, PETSc has printed the old one, so print it again."""
+    if reason != ksp.getConvergedReason():
+        ksp.setConvergedReason(reason)
+        call("KSPConvergedReasonViewFromOptions", c_void_p(ksp.handle))
 
 
 def support_norm(ksp: PETSc.KSP, norm: int, side: int, priority: int) -> None:
     """Let a KSP take that norm. Of those that it may take, the highest priority is its default."""
-    _call("KSPSetSupportedNorm", c_void_p(ksp.handle), c_int(norm), c_int(side), _Integer(priority))
+    call("KSPSetSupportedNorm", c_void_p(ksp.handle), c_int(norm), c_int(side), Integer(priority))
 
 
 def apply_as_host(ksp: PETSc.KSP, b: PETSc.Vec) -> None:
@@ -145,9 +200,9 @@ def apply_as_host(ksp: PETSc.KSP, b: PETSc.Vec) -> None:
     ksp.setInitialGuessNonzero(False)
     try:
         if ksp.getPCSide() == PETSc.PC.Side.RIGHT:
-            _call("KSPUnwindPreconditioner", handle, u, v)
+            call("KSPUnwindPreconditioner", handle, u, v)
         else:
-            _call("KSPInitialResidual", handle, v, v, u, v, u)
+            call("KSPInitialResidual", handle, v, v, u, v, u)
     finally:
         ksp.setInitialGuessNonzero(nonzero)
         destroy(*work)
@@ -155,46 +210,58 @@ def apply_as_host(ksp: PETSc.KSP, b: PETSc.Vec) -> None:
 
 def abandon_solve(ksp: PETSc.KSP) -> None:
     """Tell the PC that an error has ended this KSP's solve. It refuses a third that is open."""
-    _call("PCPostSolve", c_void_p(ksp.getPC().handle), c_void_p(ksp.handle))
+    call("PCPostSolve", c_void_p(ksp.getPC().handle), c_void_p(ksp.handle))
 
 
-def configure(ksp: int, nonzero: bool, raises: bool, tolerances: tuple[Any, ...]) -> None:
-    """Set a KSP's guess flag, error flag and tolerances by its handle, even as it is destroyed."""
+class Settings(NamedTuple):
+    """A KSP's flags for a nonzero start and for raising errors, and its tolerances."""
+
+    nonzero: bool
+    raises: bool
+    rtol: float
+    atol: float
+    divtol: float
+    limit: int
+
+
+def configure(ksp: int, new: Settings) -> None:
+    """Change a KSP's settings by its handle, even as it is destroyed."""
     handle = c_void_p(ksp)
-    _call("KSPSetInitialGuessNonzero", handle, c_int(nonzero))
-    _call("KSPSetErrorIfNotConverged", handle, c_int(raises))
-    _call("KSPSetTolerances", handle, *map(c_double, tolerances[:3]), _Integer(tolerances[3]))
+    call("KSPSetInitialGuessNonzero", handle, c_int(new.nonzero))
+    call("KSPSetErrorIfNotConverged", handle, c_int(new.raises))
+    call("KSPSetTolerances", handle, *map(c_double, new[2:5]), Integer(new.limit))
 
 
-def configuration(ksp: int) -> tuple[bool, bool, tuple[Any, ...]]:
+def settings(ksp: int) -> Settings:
     """What `configure` sets."""
     handle, nonzero, raises = c_void_p(ksp), c_int(), c_int()
-    tolerances = c_double(), c_double(), c_double(), _Integer()
-    _call("KSPGetInitialGuessNonzero", handle, byref(nonzero))
-    _call("KSPGetErrorIfNotConverged", handle, byref(raises))
-    _call("KSPGetTolerances", handle, *map(byref, tolerances))
-    return bool(nonzero), bool(raises), tuple(item.value for item in tolerances)
+    tolerances = c_double(), c_double(), c_double(), Integer()
+    call("KSPGetInitialGuessNonzero", handle, byref(nonzero))
+    call("KSPGetErrorIfNotConverged", handle, byref(raises))
+    call("KSPGetTolerances", handle, *map(byref, tolerances))
+    return Settings(bool(nonzero), bool(raises), *(item.value for item in tolerances))
 
 
-def _call(name: str, *arguments: Any) -> None:
-    if code := getattr(_library, name)(*arguments):
+def call(name: str, *arguments: Any) -> None:
+    """Call a function of PETSc's, and raise for its error."""
+    if code := getattr(library, name)(*arguments):
         raise PETSc.Error(code)
 
 
-def _flag(getter: str, item: PETSc.Object) -> bool:
-    _call(getter, c_void_p(item.handle), byref(flag := c_int()))
-    return bool(flag)
+def _flag(getter: str, item: PETSc.Object) -> int:
+    call(getter, c_void_p(item.handle), byref(flag := c_int()))
+    return flag.value
 
 
 def _test(ksp: PETSc.KSP) -> tuple[int | None, c_void_p]:
     test, context = c_void_p(), c_void_p()
-    _call("KSPGetConvergenceTest", c_void_p(ksp.handle), byref(test), byref(context), None)
+    call("KSPGetConvergenceTest", c_void_p(ksp.handle), byref(test), byref(context), None)
     return test.value, context
 
 
 def _part(handle: c_void_p, rows: int) -> Part:
     i, j, a = c_void_p(), c_void_p(), c_void_p()
-    _call("MatSeqAIJGetCSRAndMemType", handle, byref(i), byref(j), byref(a), None)
+    call("MatSeqAIJGetCSRAndMemType", handle, byref(i), byref(j), byref(a), None)
     starts = _view(i, rows + 1, PETSc.IntType)
     stored = int(starts[-1])
     return Part(starts, _view(j, stored, PETSc.IntType), _view(a, stored, Scalar))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rbpc._petsc import Array, PETSc, Scalar, destroy, has_entries
+from rbpc._petsc import Array, PETSc, Scalar, destroy, has_entries, square
 from rbpc._petsc.system import Operator, System, write
 
 # Relative to a row's own size. It is loose enough for a Jacobian by finite differences.
@@ -40,6 +40,19 @@ def is_hermitian(system: System) -> bool:
 def is_hermitian_inverse(system: System, precondition: Operator) -> bool:
     """Whether a preconditioner for the matrix is Hermitian, or gives NaN. Collective."""
     return _is_self_adjoint(system, precondition, inverse=True)
+
+
+def is_linear(system: System, precondition: Operator) -> bool:
+    """Whether a preconditioner maps a sum to the sum of the images, or gives NaN. Collective."""
+    random, scales = np.random.default_rng(system.comm.rank), np.sqrt(system.row_scales)
+    u, v = scales * random.uniform(-1, 1, (2, len(scales)))
+    source, image, images = system.b.duplicate(), system.b.duplicate(), []
+    for probe in (u, v, u + v):
+        precondition(write(source, probe), image)
+        images.append(image.array_r * scales)
+    destroy(source, image)
+    defect, size = system.comm.sum([square(images[0] + images[1] - images[2]), square(images[2])])
+    return not defect > _TOLERANCE**2 * size
 
 
 def balancing(A: PETSc.Mat, pivots: Array, mult: Operator) -> Array:

@@ -10,11 +10,6 @@ from rbpc._petsc.comm import Comm
 
 Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
 
-NOT_SYMMETRIC = (
-    "the matrix is not symmetric, which CG requires. The usual cause is Dirichlet rows zeroed "
-    "without their columns: use MatZeroRowsColumns in place of MatZeroRows."
-)
-
 
 class System:
     """A·x = b, or Aᵀ·x = b, with P to build a preconditioner from. Its methods are collective.
@@ -22,7 +17,6 @@ class System:
     Attributes:
         null_space: That of the operator, A or Aᵀ, if one is attached.
         projected: Whether `make_consistent` has replaced b.
-        weights: For this rank's rows, if residuals are to be measured with them.
     """
 
     def __init__(
@@ -40,7 +34,6 @@ class System:
         if transposed:
             self.null_space, self._unreachable = self._unreachable, self.null_space
         self.mult: Operator = A.multTranspose if transposed else A.mult
-        self.weights: Array | None = None
         self._made: list[PETSc.Object] = []
 
     @cached_property
@@ -70,7 +63,13 @@ class System:
                 scales += empty * np.bincount(rows, np.abs(part.values), len(scales))
         return scales if scales.min(initial=1) > 0 else np.where(scales > 0, scales, 1.0)
 
-    def vector(self, local: Array | None = None) -> PETSc.Vec:
+    def scale_range(self) -> tuple[float, float]:
+        """The least and the greatest of the `row_scales` on all ranks."""
+        scales = self.row_scales
+        least, greatest = self.comm.max([-scales.min(initial=np.inf), scales.max(initial=0)])
+        return -least, greatest
+
+    def vector(self, local: Array | float | None = None) -> PETSc.Vec:
         """A Vec of the user's kind, ghosts and all, that lasts until `close`."""
         self._made.append(vector := self.b.duplicate())
         if local is not None:

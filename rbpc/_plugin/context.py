@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from rbpc._basis.basis import Basis
-from rbpc._engine.ending import Report
 from rbpc._engine.engine import Engine
 from rbpc._engine.learner import Learner
+from rbpc._engine.lesson import Report
 from rbpc._petsc import PETSc
 from rbpc._petsc.options import Options
 from rbpc._plugin.base import BaseContext
@@ -46,6 +46,7 @@ class Context(BaseContext[Learner]):
     def _solved(self, owner: Any, report: Report, steps: str, smoother: str) -> None:
         """Do what the options ask for after each solve."""
         assert self._learner is not None
+        self._ledger.add(report.entry)
         if self._options.monitor:
             prefix, first = owner.getOptionsPrefix(), report.first_residual
             self._learner.comm.print(

@@ -1,13 +1,12 @@
-"""What is read from the user's KSP, and what is borrowed from it."""
+"""What is read from the program's KSP, and what is changed in it for the length of a run."""
 
 import weakref
 
-from rbpc._engine.host import TAKE_A_GUESS, Rules
-from rbpc._engine.solve import Solve
+from rbpc._engine.attempt import Attempt
+from rbpc._engine.rules import TAKE_A_GUESS, TRUST_REGIONS, Rules
 from rbpc._petsc import PETSc, native
 
-_Norm = PETSc.KSP.NormType
-TRUST_REGIONS = ("stcg", "nash", "gltr", "qcg")
+_Norm, _Side = PETSc.KSP.NormType, PETSc.PC.Side
 
 # A Galerkin guess is best in energy, yet its residual can exceed ‖b‖ by √cond(A).
 _DIVERGENCE_SLACK = 1e8
@@ -16,22 +15,26 @@ _DIVERGENCE_SLACK = 1e8
 def rules_of(ksp: PETSc.KSP, method: str) -> Rules:
     """Those of a KSP that iterates by ``method``."""
     norm, (rtol, atol, _, max_iterations) = ksp.getNormType(), ksp.getTolerances()
-    takes_guess = method in TAKE_A_GUESS and norm != _Norm.NONE
-    from_first = native.is_relative_to_guess(ksp)
-    takes_guess &= not (ksp.getInitialGuessKnoll() or from_first)
-    left = ksp.getPCSide() == PETSc.PC.Side.LEFT
+    relative_to_start = native.is_relative_to_guess(ksp)
+    # The few steps that follow a guess would give poor estimates of the spectrum.
+    refuses = relative_to_start or ksp.getInitialGuessKnoll() or ksp.getComputeSingularValues()
+    takes_guess = method in TAKE_A_GUESS and norm != _Norm.NONE and not refuses
+    left = ksp.getPCSide() == _Side.LEFT
     return Rules(
         method,
         rtol,
         atol,
         max_iterations,
-        has_guess=ksp.getInitialGuessNonzero(),
+        restart=native.restart_of(ksp),
+        has_start=ksp.getInitialGuessNonzero(),
         takes_guess=takes_guess,
-        from_first=from_first,
+        relative_to_start=relative_to_start,
         true_norm=norm == _Norm.UNPRECONDITIONED,
-        smoother_norm=norm in (_Norm.PRECONDITIONED, _Norm.NATURAL),
+        preconditioned_norm=norm in (_Norm.PRECONDITIONED, _Norm.NATURAL),
         shows_residual=takes_guess and left and method in ("cg", "fcg", "gmres", "bcgs"),
-        final=method in TRUST_REGIONS or native.has_own_test(ksp),
+        own_test=method in TRUST_REGIONS or norm == _Norm.NONE or native.has_own_test(ksp),
+        # A second run would scale the system a second time.
+        may_rerun=not native.scales_system(ksp),
     )
 
 
@@ -45,31 +48,51 @@ class _Token:
     """Lives as long as the KSP that holds it."""
 
 
-class Loan:
-    """Makes a KSP start from our guess, until `give_back` restores the user's settings.
+class Override:
+    """Makes a KSP run an attempt, until `restore` puts the program's settings back. Collective.
 
     It holds no reference to the KSP: if a callback raises, it stays open, and would keep it alive.
     """
 
-    def __init__(self, ksp: PETSc.KSP, solve: Solve) -> None:
+    def __init__(self, ksp: PETSc.KSP, attempt: Attempt) -> None:
         self._handle = ksp.handle
-        ksp.setAttr("rbpc.loan", token := _Token())
+        ksp.setAttr("rbpc.override", token := _Token())
         self._alive = weakref.ref(token)
-        self._own = _, _, (rtol, atol, divtol, _) = native.configuration(ksp.handle)
-        if solve.fit is not None or solve.led is not None:
-            rtol = solve.rtol if solve.nonzero else rtol
-            divtol = min(divtol * _DIVERGENCE_SLACK, max(divtol, 1e300))
-        # Raised from within, an error would skip the recovery. PETSc raises it afterwards instead.
-        self._lent = solve.nonzero, False, (rtol, atol, divtol, solve.limit)
-        native.configure(ksp.handle, *self._lent)
+        self._own = native.settings(ksp.handle)
+        # Raised from within, an error would skip the remedies. PETSc raises it afterwards instead.
+        nonzero = attempt.moved or attempt.plan.rules.has_start
+        self._ours = self._own._replace(nonzero=nonzero, raises=False, limit=attempt.limit)
+        if attempt.moved:
+            divtol = min(self._own.divtol * _DIVERGENCE_SLACK, max(self._own.divtol, 1e300))
+            self._ours = self._ours._replace(rtol=_rtol_from_a_guess(ksp, attempt), divtol=divtol)
+        native.configure(ksp.handle, self._ours)
 
-    def give_back(self) -> None:
-        """Restore the settings, but for those that the user has changed since."""
-        if self._alive() is None:
-            return
-        states = self._own, self._lent, native.configuration(self._handle)
-        own, lent, now = ((nonzero, raises, *rest) for nonzero, raises, rest in states)
-        nonzero, raises, *rest = (
-            o if n == m else n for o, m, n in zip(own, lent, now, strict=True)
-        )
-        native.configure(self._handle, nonzero, raises, tuple(rest))
+    def restore(self) -> None:
+        """Put the settings back, but for those that the program has changed since."""
+        if self._alive() is not None:
+            states = zip(self._own, self._ours, native.settings(self._handle), strict=True)
+            kept = (own if now == ours else now for own, ours, now in states)
+            native.configure(self._handle, native.Settings(*kept))
+
+
+def _rtol_from_a_guess(ksp: PETSc.KSP, attempt: Attempt) -> float:
+    """The tolerance under which the KSP asks as much of our guess as it would of zero.
+
+    From a guess, PETSc measures b in the preconditioned norm. But MINRES, since PETSc 3.19, tests
+    the natural norm, and symmetric preconditioning a half of the PC. They differ by A's units.
+    """
+    plan, pc, rules = attempt.plan, attempt.pc, attempt.plan.rules
+    halves = ksp.getPCSide() == _Side.SYMMETRIC
+    minres = rules.method == "minres" and PETSc.Sys.getVersion() >= (3, 19)
+    if not (halves or minres) or rules.true_norm or rules.has_start or rules.own_test:
+        return rules.rtol
+    system, z = plan.system, plan.system.vector()
+    pc.prepare(pc.digits)
+    plan.smoother.apply(system.b, z, system.transposed)
+    if system.null_space:
+        system.null_space.remove(z)
+    assumed, tested = z.norm(), abs(z.dot(system.b)) ** 0.5
+    if halves:
+        pc.apply_half(system.b, z, left=True)
+        tested = z.norm()
+    return min(rules.rtol * tested / assumed, 0.5) if 0 < assumed < float("inf") else rules.rtol

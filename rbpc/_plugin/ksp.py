@@ -2,14 +2,19 @@
 
 from contextlib import closing
 from dataclasses import replace
+from itertools import product
 
 from rbpc._basis.basis import Basis
-from rbpc._petsc import PETSc, native, shutdown
+from rbpc._engine.engine import complete
+from rbpc._petsc import PETSc, hooks, native, shutdown
+from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import INNER_PREFIX, KSP, under
 from rbpc._petsc.system import System
 from rbpc._plugin.context import Context
-from rbpc._plugin.inner_ksp import InnerKSP, KSPHost
+from rbpc._plugin.host import rules_of
+from rbpc._plugin.inner_ksp import InnerKSP
 from rbpc._plugin.pc import RBIPC
+from rbpc._plugin.relay import Relay
 from rbpc._smoother.given import Given
 
 _Norm, _Side = PETSc.KSP.NormType, PETSc.PC.Side
@@ -35,32 +40,34 @@ class RBKSP(Context):
     def __init__(self, basis: Basis | None = None) -> None:
         super().__init__(basis)
         self._smoother = Given()
-        self._inner: InnerKSP | None = None
-        self._host: KSPHost | None = None
+        self._inner = InnerKSP()
+        self._relay: Relay | None = None
 
     @property
     def buildSolution(self) -> None:
         # petsc4py's hook cannot serve a caller that brings no Vec. So when PETSc looks for one,
         # the KSP's solution is brought up to date, and PETSc's default then returns that.
-        if self._host is not None:
-            self._host.show_iterate()
+        if self._relay is not None:
+            self._relay.show_iterate()
 
     def create(self, ksp: PETSc.KSP) -> None:
         if not self._adopt(ksp):
-            self._inner = self._engine = None
-        for norm, side in ((_Norm.NATURAL, _Side.LEFT), (_Norm.NONE, _Side.LEFT)):
-            native.support_norm(ksp, norm, side, 1)
+            self._inner, self._engine = InnerKSP(), None
+        for norm, side in product((_Norm.NATURAL, _Norm.NONE), (_Side.LEFT, _Side.RIGHT)):
+            native.support_norm(ksp, norm, side, 2 if side == _Side.LEFT else 1)
+        self._inner.serve(ksp)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         self._read_options(ksp)
         self._options = replace(self._options, cycle="guess")
-        prefix, old = (ksp.getOptionsPrefix() or "") + INNER_PREFIX, self._inner
-        self._inner = InnerKSP(prefix, (old.settings if old else {}) | under(prefix))
-        if old is not None:
-            old.destroy()
-            self._inner.method = old.method if old.settings == self._inner.settings else None
-        if preferred := self._inner.preferred_norm(ksp.comm):
-            native.support_norm(ksp, *preferred, 4)
+        prefix = ksp.getOptionsPrefix() or ""
+        if unused := self._inner.read_options(ksp):
+            Comm(ksp.comm).warn(
+                f"RBKSP chooses between CG and GMRES, so {', '.join(unused)} has no effect. "
+                f"Name your method by -{prefix}{INNER_PREFIX}ksp_type."
+            )
+        if "" in under(f"{prefix}ksp_converged_rate"):
+            hooks.guard_rate(ksp)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         pc = ksp.getPC()
@@ -82,7 +89,7 @@ class RBKSP(Context):
         self._solve(ksp, b, x, transposed=True)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
-        if self._describe(viewer) and self._inner is not None:
+        if self._describe(viewer):
             viewer.printfASCII(f"Krylov method: {self._inner.method or 'not yet chosen'}\n")
 
     def reset(self, ksp: PETSc.KSP) -> None:
@@ -97,29 +104,37 @@ class RBKSP(Context):
     def _let_go(self) -> None:
         self._flush()
         self._smoother.discard()
-        if self._inner is not None:
-            self._inner.destroy()
+        self._inner.destroy()
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        if self._inner is None:
+        if not self._inner.prefix:
             self.setFromOptions(ksp)
-        assert self._inner is not None
         self.setUp(ksp)
         A, P = ksp.getOperators()
-        engine = self._engine_for(ksp, P, self._smoother)
+        engine, inner = self._engine_for(ksp, P, self._smoother), self._inner
+        rules = replace(
+            rules_of(ksp, inner.named or "gmres"),
+            restart=inner.longest_restart(),
+            shows_residual=False,
+            keeps_user_pc=True,
+            counts_all=True,
+        )
         with (
             closing(System(engine.learner.comm, A, P, b, transposed)) as system,
             self._smoother.serving(ksp.getPC()),
         ):
-            self._host = host = KSPHost(ksp, self._inner, self._smoother, b, x)
+            self._relay = relay = Relay(ksp, inner, self._smoother, b, x)
+            work = system.vector(x.array_r if rules.has_start else 0.0)
             try:
-                report = engine.solve(host, system, host.work_on(system))
-                host.end(report)
+                report = complete(engine.solve(rules, system, work, relay.monitor), relay.run)
             except BaseException:
                 native.abandon_solve(ksp)
                 raise
             finally:
-                self._host = None
-            if engine.learner.rolling and ksp.getIterationNumber() == 0:
+                self._relay = None
+            work.copy(x)
+            ksp.setIterationNumber(max(relay.count, 0))
+            ksp.setConvergedReason(report.reason)
+            if engine.learner.last_passed and relay.count <= 0:
                 self._smoother.defer()
         self._solved(ksp, report, f"{ksp.getIterationNumber()} iterations", "")

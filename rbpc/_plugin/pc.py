@@ -1,23 +1,27 @@
 """PETSc's hooks for a Python preconditioner."""
 
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 
 from rbpc._basis.basis import Basis
-from rbpc._engine.ending import conclude
+from rbpc._engine.driver import solve_alone
 from rbpc._engine.engine import Engine
-from rbpc._engine.host import Host, Rules
-from rbpc._engine.solve import Solve
-from rbpc._petsc import PETSc, native, shutdown
+from rbpc._engine.lesson import Report
+from rbpc._engine.preconditioner import Preconditioner
+from rbpc._engine.rules import Rules
+from rbpc._petsc import PETSc, hooks, native, shutdown
 from rbpc._petsc.comm import Comm
-from rbpc._petsc.krylov import Run
 from rbpc._petsc.options import PC, SMOOTHER_PREFIX, under
 from rbpc._petsc.system import System
+from rbpc._plugin.caller import Caller
 from rbpc._plugin.context import Context
-from rbpc._plugin.host import TRUST_REGIONS, Loan, forget_norms, rules_of
 from rbpc._smoother.auto import Auto
 from rbpc._smoother.choice import choose
 from rbpc._smoother.inner import Inner
+
+# Under preonly, a program expects a direct solver. This tolerance stands in for one, unless the
+# program asks for a tighter. The limit on iterations is PETSc's default.
+_DIRECT_RTOL, _DIRECT_LIMIT = 1e-10, 10_000
 
 
 class RBIPC(Context):
@@ -39,10 +43,13 @@ class RBIPC(Context):
         super().__init__(basis)
         self._smoother: Auto | Inner | None = None
         self._settings: dict[str, str] = {}
-        self._host: _KSPHost | None = None
-        self._extra_iterations = 0
-        self._asked: list[bool] | None = None
-        self._bystanders = 0
+        self._ksp_options: dict[str, str] = {}
+        self._caller: Caller | None = None
+        self._extra_iterations = self._estimators = 0
+        self._directions: list[bool] | None = None
+        self._direct: Rules | None = None
+        """Set if the KSP is preonly, and each application must solve the system."""
+        self._failure = 0
 
     @property
     def extra_iterations(self) -> int:
@@ -50,21 +57,22 @@ class RBIPC(Context):
         return self._extra_iterations
 
     def create(self, pc: PETSc.PC) -> None:
-        if not self._adopt(pc):
-            self._smoother = self._engine = (
-                None  # If it has served another PC, they went with that.
-            )
+        if not self._adopt(pc):  # If it has served another PC, its smoother went with that.
+            self._smoother = self._engine = None
         elif self._smoother is not None:
             self._smoother.unpark(pc)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
-        old = self._read_options(pc)
-        prefix = (pc.getOptionsPrefix() or "") + SMOOTHER_PREFIX
+        old, own_prefix = self._read_options(pc), pc.getOptionsPrefix() or ""
+        prefix = own_prefix + SMOOTHER_PREFIX
         settings = self._settings | under(prefix)
         smoother = choose(Comm(pc.comm), prefix, settings, self._options.cycle == "post")
         if self._smoother is None or (settings, old.cycle) != (self._settings, self._options.cycle):
             self.reset(pc)
             self._smoother, self._settings = smoother, settings
+        self._ksp_options |= under(own_prefix + "ksp_")
+        # KSPMatSolve calls no preSolve, so only the options can tell of preonly there.
+        self._direct = self._direct_rules(self._ksp_options.get("type", ""), _DIRECT_RTOL)
 
     def setUp(self, pc: PETSc.PC) -> None:
         rows, columns = pc.getOperators()[0].getSize()
@@ -74,45 +82,46 @@ class RBIPC(Context):
         self._engine_of(pc).smoother.outdate()
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._is_aside(pc, ksp):
-            self._bystanders += 1
+        if self._caller is not None and self._caller.rerunning:
+            self._caller.keep_operators(pc)
             return
-        self._abandon()  # Still there only if a callback of the user's has raised.
+        if _estimates_eigenvalues(ksp):
+            self._estimators += 1
+            return
+        self._abandon()  # A solve is still open only if a callback of the program's has raised.
         engine = self._engine_of(pc)
-        asked: list[bool] = []
-        self._asked = asked
-        try:
-            native.apply_as_host(ksp, b)
-        finally:
-            self._asked = None
-        A, P = pc.getOperators()
-        system = System(engine.learner.comm, A, P, b, any(asked), pc.getDM())
-        host = _KSPHost(ksp)
-        if host.rules.method in TRUST_REGIONS and engine.options.cycle == "auto" and self._learns():
-            # A radius may be measured in the norm of the preconditioner.
-            engine = replace(engine, options=replace(engine.options, cycle="guess"))
-        host.lend(ksp, engine.start(host, system, x))
-        self._host = host
+        if "converged_rate" in self._ksp_options:
+            hooks.guard_rate(ksp)
+        self._direct, self._failure = self._direct_rules(ksp.getType(), ksp.getTolerances()[0]), 0
+        if self._direct is None:
+            self._caller = Caller(engine, ksp, self._system(pc, b, self._is_transposed(ksp, b)), x)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(pc, x, y, transpose=False)
+        self._apply(pc, x, y, False, lambda run: run.apply(x, y, transpose=False))
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(pc, x, y, transpose=True)
+        self._apply(pc, x, y, True, lambda run: run.apply(x, y, transpose=True))
+
+    def applySymmetricLeft(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(pc, x, y, False, lambda run: run.apply_half(x, y, left=True))
+
+    def applySymmetricRight(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(pc, x, y, False, lambda run: run.apply_half(x, y, left=False))
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._is_aside(pc, ksp) or (host := self._host) is None:
-            self._bystanders = max(self._bystanders - 1, 0)
+        if (caller := self._caller) is not None and caller.rerunning:
             return
-        try:
-            report = conclude(host.resume(ksp, b), _last_run(ksp))
-        finally:
-            self._abandon()
-        ksp.setConvergedReason(report.reason)
-        self._extra_iterations += report.extra_iterations
-        steps = f"{report.iterations} iterations + {report.extra_iterations} extra"
-        auto = self._smoother if isinstance(self._smoother, Auto) else None
-        self._solved(pc, report, steps, f"; smoother {auto.name}: {auto.why}" if auto else "")
+        if _estimates_eigenvalues(ksp):
+            self._estimators = max(self._estimators - 1, 0)
+        elif caller is not None:
+            try:
+                report = caller.conclude(ksp, b)
+            finally:
+                self._abandon()
+            native.amend_reason(ksp, report.reason)
+            self._count(pc, report)
+        elif self._failure:
+            native.amend_reason(ksp, self._failure)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._describe(viewer) and self._smoother is not None:
@@ -139,91 +148,64 @@ class RBIPC(Context):
         assert self._smoother is not None
         return self._engine_for(pc, pc.getOperators()[1], self._smoother)
 
-    def _is_aside(self, pc: PETSc.PC, ksp: PETSc.KSP) -> bool:
-        """Whether this is a rerun of the host, or a KSP that only estimates eigenvalues for it."""
-        if self._host is not None and self._host.rerunning:
-            return True
-        return (ksp.getOptionsPrefix() or "").endswith("esteig_")
+    def _system(self, pc: PETSc.PC, b: PETSc.Vec, transposed: bool) -> System:
+        assert self._engine is not None
+        return System(self._engine.learner.comm, *pc.getOperators(), b, transposed, pc.getDM())
 
-    def _apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec, transpose: bool) -> None:
-        if self._asked is not None:
-            self._asked.append(transpose)
+    def _direct_rules(self, method: str, rtol: float) -> Rules | None:
+        """Under preonly, one sweep of a smoother that nobody has asked for would be no answer."""
+        named = not isinstance(self._smoother, Auto) or self._options.cycle != "auto"
+        if method not in ("preonly", "none") or named:
+            return None
+        rtol = min(float(self._ksp_options.get("rtol") or rtol), _DIRECT_RTOL)
+        return Rules.untested("gmres", rtol, _DIRECT_LIMIT)
+
+    def _is_transposed(self, ksp: PETSc.KSP, b: PETSc.Vec) -> bool:
+        self._directions = directions = []
+        try:
+            native.apply_as_host(ksp, b)
+        finally:
+            self._directions = None
+        return any(directions)
+
+    def _apply(
+        self,
+        pc: PETSc.PC,
+        r: PETSc.Vec,
+        z: PETSc.Vec,
+        transpose: bool,
+        action: Callable[[Preconditioner], None],
+    ) -> None:
+        if self._directions is not None:
+            self._directions.append(transpose)
             return
-        if self._host is not None:
-            self._host.solve.apply(r, z, transpose)
+        if self._caller is not None:
+            action(self._caller.attempt.pc)
         else:
             engine = self._engine_of(pc)
-            if self._bystanders and engine.options.cycle == "auto":
-                engine = replace(engine, options=replace(engine.options, cycle="guess"))
-            A, P = pc.getOperators()
-            with closing(System(engine.learner.comm, A, P, r, transpose, pc.getDM())) as system:
-                engine.begin(_NoHost(), system, z).apply(r, z, transpose)
+            with closing(self._system(pc, r, transpose)) as system:
+                if self._direct is not None:
+                    report = solve_alone(engine, self._direct, system, z)
+                    self._failure = min(report.reason, 0)
+                    self._count(pc, report)
+                    return
+                # Eigenvalues are estimated for the smoother alone, which is what their KSP gets.
+                plan = engine.plan(Rules(preconditioned_norm=self._estimators > 0), system, z)
+                action(Preconditioner(plan, plan.digits))
         if self._smoother is not None and (failure := self._smoother.failure()):
             native.set_failure(pc, failure)
 
+    def _count(self, pc: PETSc.PC, report: Report) -> None:
+        self._extra_iterations += report.extra_iterations
+        steps = f"{report.iterations} iterations + {report.extra_iterations} extra"
+        auto = self._smoother if isinstance(self._smoother, Auto) else None
+        self._solved(pc, report, steps, f"; smoother {auto.name}: {auto.why}" if auto else "")
+
     def _abandon(self) -> None:
-        host, self._host, self._bystanders = self._host, None, 0
-        if host is not None:
-            host.close()
+        caller, self._caller, self._estimators = self._caller, None, 0
+        if caller is not None:
+            caller.close()
 
 
-class _NoHost(Host):
-    """For a bare application of the PC."""
-
-    rules = Rules()
-
-    def run(self, solve: Solve) -> Run:
-        raise NotImplementedError
-
-
-class _KSPHost(Host):
-    """The KSP that calls the PC. It runs by itself, between `lend` and `resume`."""
-
-    solve: Solve
-
-    def __init__(self, ksp: PETSc.KSP) -> None:
-        self.rules = rules_of(ksp, ksp.getType())
-        # A second run would scale the system a second time.
-        self.reruns, self.rerunning = not native.scales_system(ksp), False
-        self._loan: Loan | None = None
-        self._ksp: PETSc.KSP
-        self._b: PETSc.Vec
-
-    def lend(self, ksp: PETSc.KSP, solve: Solve) -> None:
-        """Have the KSP run as the solve says."""
-        self.solve, self._loan = solve, Loan(ksp, solve)
-        forget_norms(ksp.getRhs())
-
-    def resume(self, ksp: PETSc.KSP, b: PETSc.Vec) -> Solve:
-        """Take over from the KSP."""
-        self._ksp, self._b = ksp, b
-        self._end_loan()
-        forget_norms(b)
-        return self.solve
-
-    def run(self, solve: Solve) -> Run:
-        ksp = self._ksp
-        native.set_failure(ksp.getPC(), 0)
-        self.lend(ksp, solve)
-        self.rerunning = True
-        try:
-            (ksp.solveTranspose if solve.system.transposed else ksp.solve)(self._b, solve.x)
-        finally:
-            self.rerunning = False
-            self.resume(ksp, self._b)
-        return _last_run(ksp)
-
-    def close(self) -> None:
-        """Restore the KSP, and let go of everything."""
-        self._end_loan()
-        self.solve.system.close()
-        vars(self).clear()
-
-    def _end_loan(self) -> None:
-        if self._loan is not None:
-            self._loan.give_back()
-        self._loan = None
-
-
-def _last_run(ksp: PETSc.KSP) -> Run:
-    return Run(ksp.getConvergedReason(), ksp.getIterationNumber())
+def _estimates_eigenvalues(ksp: PETSc.KSP) -> bool:
+    return (ksp.getOptionsPrefix() or "").endswith("esteig_")

@@ -1,53 +1,79 @@
 """Whether the basis pays for itself, judged from counts, so that runs repeat and ranks agree."""
 
-# The basis may always cost this share of the smoother's work, which buys a probe now and then.
-_ALLOWANCE = 0.01
-# Credit, in units of a solve by the smoother alone:
+from collections import deque
+
+from rbpc._policy.backoff import Backoff
+
+# Credit, in units of a solve with no basis:
 _ADVANCE = 1.5  # at the start;
 _FOR_PROMISE = 3.0  # for guesses that come to hold all of the load, if only to a digit;
 _FOR_PROGRESS = 20.0  # for guesses that improve from useless to perfect;
-_TO_PROBE = 1.0  # needed to try again, enough for a few solves in a row;
 _CEILING = 12.0  # the most that past savings leave for a sequence that has turned random.
+# In solves. A trial learns from one, and guesses the next.
+_TRIAL = 2
+# In solves. After a back-off, progress is measured from the best of the last so many.
+_RECENT = 4
 
 
 class Budget:
     """An account in matrix-vector products: savings flow in, and the basis's own work flows out.
 
-    Once it is overdrawn, solves are left to the smoother until it has recovered.
+    Once it is overdrawn, solves go without the basis until the `Backoff` allows a trial.
+
+    Attributes:
+        whole_solve: The work of a solve without a guess.
     """
 
     def __init__(self) -> None:
-        self.open = True
+        self.whole_solve = self._credit = self._spent = 0.0
+        self._backoff, self._trial = Backoff(), 0
+        self._best = 0.0, 0.0
+        self._recent: deque[tuple[float, float]] = deque(maxlen=_RECENT)
+
+    @property
+    def open(self) -> bool:
         """Whether the next solve may use and grow the basis."""
-        self.whole_solve = 0.0
-        """The work of a solve without a guess."""
-        self._credit = self._best_share = self._best_held = 0.0
+        return not self._backoff.waiting
 
     def spend(self, work: float) -> None:
         """Charge for work of the basis's own."""
-        self._credit -= work
+        self._spent += work
 
-    def settle(self, work: float, share: float = 0.0, gained: float = 0.0) -> None:
-        """Close a solve that took ``work`` after its guess ``gained`` that share of the digits."""
+    def settle(self, work: float, share: float = 0.0, gained: float = 0.0) -> float:
+        """Close a solve, and return what has been spent on it.
+
+        Args:
+            work: What the solve took after its guess.
+            share: The part of the digits that the guess gave.
+            gained: Their number.
+        """
+        spent, self._spent = self._spent, 0.0
         if work > 0 and not self.whole_solve:
             self.whole_solve, self._credit = work, _ADVANCE * work
-        if not self.whole_solve:
-            return
         if work > 0 and share <= 0.5:
             self.whole_solve = work / (1 - share)
         elif work > 0.9 * self.whole_solve:
             share = gained = 0.0  # The host's test is relative to its first residual, say.
-        # The first digits of a solve are the cheapest, so a guess saves less than its share.
-        gain = share**1.5 + _FOR_PROGRESS * max(0.0, share - self._best_share)
+        if not self.open:
+            self._backoff.tick()
+        elif self.whole_solve:
+            earned = self._earnings(share, gained) * self.whole_solve
+            self._credit = min(self._credit + earned - spent, _CEILING * self.whole_solve)
+            self._trial = max(self._trial - 1, 0)
+            if self._credit >= _CEILING / 2 * self.whole_solve:
+                self._backoff.succeeded()
+            elif self._credit < 0 and not self._trial:
+                self._backoff.failed()
+                self._credit, self._trial = 0.0, _TRIAL
+                shares, helds = zip(*self._recent, strict=True)
+                self._best = max(shares), max(helds)
+        return spent
+
+    def _earnings(self, share: float, gained: float) -> float:
         # Loads that span a small space show first by the part of their square that a guess holds.
-        held = 1 - 0.01**gained
-        gain += _FOR_PROMISE * max(0.0, held - self._best_held)
-        self._best_held = max(self._best_held, held)
-        credit = self._credit + _ALLOWANCE * work + gain * self.whole_solve
-        self._credit = min(credit, _CEILING * self.whole_solve)
-        self._best_share = max(self._best_share, share)
-        if self.open and self._credit < 0:
-            self.open = False
-            self._best_share, self._best_held = self._best_share / 2, self._best_held / 2
-        elif self._credit >= _TO_PROBE * self.whole_solve:
-            self.open = True
+        held, (best_share, best_held) = 1 - 0.01**gained, self._best
+        self._best = max(share, best_share), max(held, best_held)
+        self._recent.append((share, held))
+        progress = _FOR_PROGRESS * max(share - best_share, 0)
+        # The first digits of a solve are the cheapest, so a guess saves less than its share.
+        return share**1.5 + progress + _FOR_PROMISE * max(held - best_held, 0)

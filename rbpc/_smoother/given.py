@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rbpc._petsc import PETSc, native
-from rbpc._petsc.symmetry import is_hermitian_inverse
+from rbpc._petsc.krylov import Run
+from rbpc._petsc.symmetry import is_hermitian_inverse, is_linear
 from rbpc._petsc.system import System
+from rbpc._policy.backoff import Backoff
 from rbpc._smoother.base import Smoother, Task, release_blocks
 from rbpc._smoother.named import costs_of
 
@@ -15,14 +17,15 @@ class Given(Smoother):
 
     def __init__(self, pc: PETSc.PC | None = None) -> None:
         self._pc = pc
-        self._held: PETSc.PC | None = None
+        self._deferred: PETSc.PC | None = None
         self._reused = False
-        self._hermitian: dict[str, bool] = {}
+        self._found: dict[tuple[str, str], bool] = {}
+        self._retest = Backoff()
 
     @property
     def deferred(self) -> bool:
         """Whether PETSc has been kept from setting it up for the present matrix."""
-        return self._held is not None
+        return self._deferred is not None
 
     @property
     def as_given(self) -> bool:  # type: ignore[override]
@@ -30,10 +33,13 @@ class Given(Smoother):
 
     @contextmanager
     def serving(self, pc: PETSc.PC) -> Iterator[None]:
-        """Work with this PC for the length of the block."""
-        if self._held is not None and not (self._held == pc and native.reuses(pc)):
+        """Work with this PC for one solve."""
+        if self._deferred is not None and not (self._deferred == pc and native.is_deferred(pc)):
             self.discard()
         self._pc = pc
+        self._retest.tick()
+        if not self._retest.waiting:
+            self._found = {key: holds for key, holds in self._found.items() if holds}
         try:
             yield
         finally:
@@ -41,15 +47,13 @@ class Given(Smoother):
 
     def defer(self) -> None:
         """Put off the next set-up until it is needed. A KSP would do it before calling us."""
-        assert self._pc is not None
-        if not native.reuses(self._pc):
-            self._pc.setReusePreconditioner(True)
-            self._held = self._pc
+        if self._deferred is None and native.defer(self._pc):
+            self._deferred = self._pc
 
     def discard(self) -> None:
-        if self._held is not None:
-            self._held.setReusePreconditioner(False)
-        self._held = None
+        if self._deferred is not None and native.is_deferred(self._deferred):
+            self._deferred.setReusePreconditioner(False)
+        self._deferred = None
 
     def prepare(self, task: Task) -> None:
         assert self._pc is not None
@@ -66,8 +70,28 @@ class Given(Smoother):
         assert self._pc is not None
         (self._pc.applyTranspose if transpose else self._pc.apply)(r, z)
 
-    def is_hermitian(self, system: System) -> bool:
+    def apply_half(self, r: PETSc.Vec, z: PETSc.Vec, left: bool) -> None:
         assert self._pc is not None
-        if (kind := self._pc.getType()) not in self._hermitian:
-            self._hermitian[kind] = is_hermitian_inverse(system, self.apply)
-        return self._hermitian[kind]
+        (self._pc.applySymmetricLeft if left else self._pc.applySymmetricRight)(r, z)
+
+    def failed(self, run: Run) -> None:
+        self._found = {}
+
+    def is_hermitian(self, system: System) -> bool:
+        return self._holds("hermitian", system)
+
+    def varies(self, system: System) -> bool:
+        """Whether it changes from step to step, as with inner iterations. Collective."""
+        assert self._pc is not None
+        hermitian = self._found.get(("hermitian", self._pc.getType()))
+        return not (hermitian or self._holds("linear", system))
+
+    def _holds(self, trait: str, system: System) -> bool:
+        """A trait that holds is tested again after a failure, and one that does not, in time."""
+        assert self._pc is not None
+        if (key := (trait, self._pc.getType())) not in self._found:
+            test = is_linear if trait == "linear" else is_hermitian_inverse
+            self._found[key] = test(system, lambda r, z: self.apply(r, z, system.transposed))
+            if not self._found[key]:
+                self._retest.failed()
+        return self._found[key]

@@ -1,0 +1,81 @@
+"""The one place where a solve is accepted, and what is tried where it is not."""
+
+import math
+from dataclasses import dataclass
+
+from rbpc._engine.attempt import Attempt, Stage, again, as_stock, climbed
+from rbpc._engine.finish import Ending
+from rbpc._engine.refiner import Refined
+from rbpc._engine.rules import AMPLE_ITERATIONS
+from rbpc._petsc import has_entries
+from rbpc._petsc.krylov import Reason
+
+# In digits. The level of rounding is estimated from the diagonal, and may be too low by so many.
+_ROUNDING_UNSEEN = 4.0
+
+_NOT_SYMMETRIC = (
+    "the matrix is not symmetric, which CG requires. The usual cause is Dirichlet rows zeroed "
+    "without their columns: use MatZeroRowsColumns in place of MatZeroRows."
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The converged reason, if the solve ends here; and the attempt to go on with, if it can."""
+
+    reason: int
+    remedy: Stage | None = None
+
+
+def judge(attempt: Attempt, ending: Ending) -> Verdict:
+    """Every reason that a host gives passes through here. It does no work and changes nothing."""
+    run, result, rules = ending.run, ending.result, attempt.plan.rules
+    # GCR calls the end of its iterations convergence. A low limit is taken to be meant so.
+    exhausted = run.iterations >= attempt.limit >= AMPLE_ITERATIONS
+    if run.reason < 0 or (run.reason == Reason.CONVERGED_ITS and exhausted):
+        return Verdict(run.reason, Stage.CLIMBED)
+    if result is None or ending.hit or not run.met_tolerance:
+        return Verdict(run.reason)
+    gap, at_noise = result.iterate.gap, _is_at_noise(attempt, result)
+    if rules.own_test:
+        if gap.hides_rows and not at_noise and attempt.guess.fit is not None:
+            return Verdict(run.reason, Stage.STOCK)
+        wild = ending.miss is not None and ending.miss.wild and attempt.guess.fit is not None
+        doubtful = result.tally.iterations or (wild and run.iterations)
+        return Verdict(run.reason, Stage.AGAIN if doubtful else None)
+    if gap.wanted()[0] > 0 and not at_noise:
+        failure = result.last.reason if result.last.reason < 0 else Reason.DIVERGED_MAX_IT
+        return Verdict(Reason.DIVERGED_NANORINF if gap.plain == math.inf else failure, Stage.STOCK)
+    if gap.wanted()[1] > 0 and not at_noise:
+        return Verdict(run.reason, Stage.STOCK)
+    return Verdict(run.reason, Stage.AGAIN if ending.stale_norm else None)
+
+
+def remedy(attempt: Attempt, ending: Ending, verdict: Verdict) -> Attempt | None:
+    """The next attempt, if the verdict calls for one and there is one left. Collective."""
+    plan, run, stage = attempt.plan, ending.run, verdict.remedy
+    if stage is None:
+        return None
+    shortened = attempt.limit < plan.rules.max_iterations
+    altered = attempt.moved or shortened or plan.cycle is not None or not plan.smoother.as_given
+    if verdict.reason < 0:
+        plan.smoother.failed(run if run.reason < 0 or not ending.result else ending.result.last)
+    if (
+        run.reason < 0
+        and not plan.learner.traits.examine(plan.system)
+        and plan.rules.needs_symmetry
+    ):
+        plan.learner.warn_once(_NOT_SYMMETRIC)
+    if not plan.rules.may_rerun or attempt.stage == Stage.STOCK:
+        return None
+    if stage == Stage.AGAIN:
+        spent = run.iterations + ending.extra.iterations
+        return again(attempt, ending.miss, spent) if attempt.stage < stage else None
+    rescue = climbed(attempt, run) if attempt.stage < stage == Stage.CLIMBED else None
+    return rescue or (as_stock(attempt) if altered else None)
+
+
+def _is_at_noise(attempt: Attempt, result: Refined) -> bool:
+    """A matrix-free operator may be inexact, as by finite differences. A stored one only rounds."""
+    near = result.iterate.gap.room[0] < _ROUNDING_UNSEEN or result.iterate.gap.plain <= 0
+    return result.at_noise and (near or not has_entries(attempt.plan.system.A))
