@@ -7,7 +7,7 @@ import numpy as np
 from rbpc._basis.block import Block
 from rbpc._guess.fit import SLACK, Fit, least_squares, weigh
 from rbpc._guess.projection import Projector, hashing
-from rbpc._petsc import Array, destroy, square, version_of
+from rbpc._petsc import EPS, Array, destroy, square, version_of
 from rbpc._petsc.system import System, write
 from rbpc._policy.backoff import Backoff
 
@@ -24,8 +24,8 @@ class SketchedGuess:
         self.products = 0
         """Those that the last fit took."""
         self._block, self._images = block, np.empty(0)
-        self._state: object = None
-        self._trusted, self._fooled = False, Backoff()
+        self._state: tuple[object, ...] = ()
+        self._unseen_changes = Backoff()
         self._comm = comm = block.comm
         scales, b = system.row_scales, system.b.array_r
         norms = np.sqrt(comm.sum([square(b), square(b / scales)]))
@@ -38,16 +38,14 @@ class SketchedGuess:
         """The correction to ``start``; None for NaN.
 
         An operator can change without PETSc's knowledge. With ``trust``, which a miss withdraws,
-        it is taken not to have; but not for a while if that has led to a miss.
+        it is taken not to have, unless it has lately been seen to.
         """
         state = version_of(system.A), self._block.epoch, len(self._block)
         self.products = 0
-        self._fooled.tick()
-        if self._trusted and not trust:
-            self._fooled.failed()
-        self._trusted = trust and not (self._fooled.waiting or self._comm.any(state != self._state))
-        if not self._trusted:
-            self._images = np.transpose(self._projector.project(system, rtol))
+        if not trust or self._unseen_changes.waiting or self._comm.any(state != self._state):
+            old, self._images = self._images, np.transpose(self._projector.project(system, rtol))
+            if not self._comm.any(state[:2] != self._state[:2]):
+                self._note_change(square(self._images[:, 0] - old[:, 0]) > EPS * square(old[:, 0]))
             self._state, self.products = state, self._projector.products
         images = self._images
         sides = [self._sketch @ system.b.array_r]
@@ -60,3 +58,11 @@ class SketchedGuess:
             return None
         norm = math.sqrt(square(sketches[0]))
         return least_squares(images, sketches[-1], np.full(_LENGTH, 1 / norm), self._noise / norm)
+
+    def _note_change(self, changed: bool) -> None:
+        backoff = self._unseen_changes
+        if self._comm.agree(changed):
+            backoff.tick(backoff.pause)
+            backoff.failed()
+        else:
+            backoff.tick()

@@ -155,7 +155,8 @@ class Auto(Smoother):
     def forgive(self) -> None:
         """Note that the system was to blame for a failure, since plain SOR has failed too."""
         self._unsolvable.failed()
-        self._ladder.forgive()
+        if self._kind is not None:
+            self._ladder.forgive()
 
     def outdate(self) -> None:
         self._changed = True

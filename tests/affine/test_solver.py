@@ -264,7 +264,7 @@ def test_a_basis_that_cannot_hold_the_family_is_seldom_projected_again():
     for mu in 10 ** (-uniform(160, 8)):
         check(system, mu, solver.solve(mu))
     # Each compression makes room for four vectors, so thirty would follow each other.
-    assert 0 < solver._misses._driver._learner.compressions <= 6
+    assert 0 < solver._misses._driver._learner.block.epoch <= 6
 
 
 @parallel
