@@ -30,6 +30,8 @@ ONE = {
     "pandas without index": f"0\n{COLUMN}",
     "numbered, out of order": "node,b\n3,0.25\n1,1.5\n2,-2000\n",
     "numbered last": "value index\n1.5 0\n0.25 2\n-2000 1\n",
+    "units below the names": "node,b\n-,N\n1,1.5\n2,-2000\n3,0.25\n",
+    "a code fence": f"```csv\n{COLUMN}```\n",
     "R's table": '"b"\n"1" 1.5\n"2" -2000\n"3" 0.25\n',
     "remarks": COLUMN.replace("\n", ",checked\n"),
     "R": '"","x"\n"1",1.5\n"2",-2000\n"3",0.25\n',

@@ -20,6 +20,8 @@ _CELL = re.compile(rf"{NUMBER}(?:j|(?=[+-])\+?{NUMBER}j)?", re.A)
 _REWRITES = {
     # Comments, but not a spreadsheet's #N/A; and what PETSc puts between the parts of a vector.
     r"(?:#(?![\w/]+[!?]|n/a)|//|(?<!\d)%).*|^process \[\d+\]$": "",
+    # Markdown's fence, around a table that was copied from a page.
+    r"^```\w*$": "",
     # Complex numbers: Fortran's and C++'s (1,2), MATLAB's 1 + 2i, Julia's 1 + 2im.
     rf"\( *({NUMBER}) *, *({NUMBER}) *\)": r"\1+\2j",
     r"(?<=[\d.]) ?\*?im?\b": "j",

@@ -71,10 +71,11 @@ def headed(numbers: Any, header: list[str], above: list[str]) -> Table:
         table = Table(numbers, names)
         if (table.named("row") and table.named("column")) or _pairs(names):
             return table
-    names = next((names for names in fitting if names is header or names[0] == ""), None)
-    worded = names is header and any(re.match(r"[^\W\d]", name) for name in header)
+    # A row of units may stand between the names and the numbers.
+    telling = [names for names in fitting if any(map(_role, names))]
+    worded = len(header) == width and any(re.match(r"[^\W\d]", name) for name in header)
     doubts = [line for line in above if _COLUMN_FIRST.search(line)] + [",".join(header)] * worded
-    return Table(numbers, names or next(iter(fitting), []), next(iter(doubts), ""))
+    return Table(numbers, next(iter(telling + fitting), []), next(iter(doubts), ""))
 
 
 def matrix(source: Source, table: Table) -> Any:
