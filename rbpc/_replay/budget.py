@@ -1,6 +1,8 @@
 """The time that a replay may take."""
 
+import ctypes
 import math
+import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +13,9 @@ from rbpc._petsc.comm import Comm
 # Held back for Python's start, the verdict and the plot: a share of the budget, up to some seconds.
 _RESERVE, _RESERVE_SECONDS = 0.1, 4.0
 # How long after the time has run out the ranks may take to stop by themselves.
-_GRACE_SECONDS = 2.0
+_GRACE_SECONDS = 1.0
+# A thread that has waited this long for Python's lock is kept from it by a call into PETSc.
+_LOCKED_SECONDS = 1.0
 
 
 class Budget:
@@ -44,10 +48,29 @@ class Budget:
         timer = threading.Timer(seconds, _abort, [conclude])
         timer.start()
         try:
-            yield
+            with _interrupting(seconds + _LOCKED_SECONDS, timer.join):
+                yield
         finally:
             timer.cancel()
             timer.join()
+
+
+@contextmanager
+def _interrupting(seconds: float, wait: Callable[[], None]) -> Iterator[None]:
+    """After so long, have this thread ``wait``, even in C, and so let go of Python's lock.
+
+    petsc4py holds that lock through each call, and Python's own handlers run only between calls.
+    """
+    install = ctypes.CDLL(None).signal
+    install.argtypes, install.restype = [ctypes.c_int, ctypes.c_void_p], ctypes.c_void_p
+    handler = ctypes.CFUNCTYPE(None, ctypes.c_int)(lambda number: wait())
+    previous = install(signal.SIGALRM, handler)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        install(signal.SIGALRM, previous)
 
 
 def _abort(conclude: Callable[[], int]) -> None:

@@ -63,6 +63,11 @@ class Candidate:
         return self.options.get("pc_type") in ("cholesky", "lu")
 
     @property
+    def family(self) -> str:
+        """What it shares with the candidates whose set-up is much the same."""
+        return "direct" if self.is_direct else self.options.get("pc_type", "")
+
+    @property
     def is_eisenstat(self) -> bool:
         """Whether its KSP solves a transformed system, and never sees the true residual."""
         return self.options.get("pc_type") == "eisenstat"

@@ -40,16 +40,17 @@ class Race:
 
     @property
     def unjudged(self) -> list[str]:
-        """The candidates that lacked the time to solve one system. Not collective."""
-        cut = [run.candidate for run in self.runs if run.out_of_time and not run.seconds]
+        """The candidates that might lead, but lacked the time for one system. Not collective."""
+        cut = [run.candidate for run in _might_lead(self.runs) if not run.seconds]
         names = [candidate.name for candidate in (*cut, self.running) if candidate]
         return [*dict.fromkeys(names + self._left_out)]
 
     def __iter__(self) -> Iterator[Run]:
         field = self._field
         # On several ranks a set-up cannot be stopped, so those that may be long wait for rbpc.
-        late = [item for item in field.stock() if item.is_direct and self._recording.comm.size > 1]
-        yield from self._round([item for item in field.stock() if item not in late])
+        late = [item for item in field.stock() if item.costly and self._recording.comm.size > 1]
+        early = [item for item in field.stock() if item not in late]
+        yield from self._round(early, _ROUND / 2 if late else _ROUND)
         yield from self._run(field.rbipc(), _RBIPC * self._budget.left())
         yield from self._round(late)
         warm = [run for run in self.runs if not run.candidate.is_rbpc]
@@ -59,12 +60,12 @@ class Race:
         yield from self._learners(_leaders(warm))
         yield from self._finals()
 
-    def _round(self, candidates: list[Candidate]) -> Iterator[Run]:
+    def _round(self, candidates: list[Candidate], share: float = _ROUND) -> Iterator[Run]:
         """A brief run of each, or a whole one where that is not much longer."""
-        length, start = _ROUND * self._budget.left(), self._budget.spent()
+        length, start = share * self._budget.left(), self._budget.spent()
         for place, candidate in enumerate(candidates):
             left = length - (self._budget.spent() - start)
-            if self._factorising_has_lost(candidate):
+            if self._set_up_has_lost(candidate):
                 continue
             if left <= _LEAST * length < math.inf:
                 self._left_out.append(candidate.name)
@@ -143,13 +144,17 @@ class Race:
         """The names under which a candidate may have run."""
         return {item.name for item in (candidate, self._field.indefinite(candidate)) if item}
 
-    def _factorising_has_lost(self, candidate: Candidate) -> bool:
-        """Whether it is a direct solver, and an earlier, faster one lost by its set-up alone."""
-        direct = [run for run in self.runs if run.candidate.is_direct and run.status != "failed"]
-        if not (candidate.is_direct and direct) or candidate.is_yours:
+    def _set_up_has_lost(self, candidate: Candidate) -> bool:
+        """Whether a set-up like the candidate's, and no slower, has lost the race by itself."""
+        alike = [
+            run
+            for run in self.runs
+            if run.candidate.family == candidate.family and run.status != "failed"
+        ]
+        if not (candidate.costly and alike):
             return False
         best = fastest(self.runs, rbpc=False)
-        set_up = min(math.inf if run.set_up is None else run.set_up for run in direct)
+        set_up = min(math.inf if run.set_up is None else run.set_up for run in alike)
         return set_up == math.inf or (best is not None and limits.loses(set_up, best))
 
 
@@ -165,8 +170,18 @@ def _undecided(runs: list[Run]) -> list[Run]:
     ours, theirs = fastest(runs, rbpc=True), fastest(runs, rbpc=False)
     leading = [theirs] if theirs and theirs.status == "stopped" else []
     leading += [ours] if ours and ours.out_of_time else []
-    unknown = [run for run in runs if run.out_of_time and (run.candidate.learns or not run.seconds)]
-    return leading + [run for run in unknown if run not in leading]
+    return leading + [run for run in _might_lead(runs) if run not in leading]
+
+
+def _might_lead(runs: list[Run]) -> list[Run]:
+    """Those out of time whose pace says little, and that have not yet taken longer than the best."""
+
+    def has_lost(run: Run) -> bool:
+        best = fastest(runs, rbpc=run.candidate.is_rbpc)
+        return best is not None and (run.total or run.elapsed) > best.estimate
+
+    cut = [run for run in runs if run.out_of_time and (run.candidate.learns or not run.seconds)]
+    return [run for run in cut if not has_lost(run)]
 
 
 def _contends(run: Run) -> bool:

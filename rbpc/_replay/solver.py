@@ -1,6 +1,5 @@
 """A candidate's KSP, used as a program that wants a true residual would use it. Collective."""
 
-import ctypes
 import math
 from dataclasses import dataclass
 from time import perf_counter
@@ -20,8 +19,6 @@ _LEAST_PRODUCTS = 3
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if "DIVERGED" in name
 }
-# Unlike petsc4py, this lets other threads run during a call.
-_UNLOCKED = ctypes.CDLL(PETSc.__file__)
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class Solver:
         self._ksp.setOperators(A, A)
         # rbpc puts off a set-up until a solve needs it.
         if not self._candidate.is_rbpc:
-            self._set_up_ksp()
+            self._ksp.setUp()
         return self._since(start)
 
     def solve(self, A: PETSc.Mat, b: PETSc.Vec, seconds: float) -> Solve | None:
@@ -103,16 +100,6 @@ class Solver:
         """Free the solver, before the next one takes its memory."""
         destroy(self._ksp, self._x)
         self._comm.collect_garbage()
-
-    def _set_up_ksp(self) -> None:
-        # On several ranks, the thread that enforces the budget must be able to run meanwhile.
-        # A PC in Python lets it, and only petsc4py passes on what such a PC raises.
-        if self._comm.size == 1 or "python" in self._candidate.options.values():
-            self._ksp.setUp()
-            return
-        for function in (_UNLOCKED.KSPSetUp, _UNLOCKED.KSPSetUpOnBlocks):
-            if code := function(ctypes.c_void_p(self._ksp.handle)):
-                raise PETSc.Error(code)
 
     def _watch_clock(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
         due = iteration > 0 and iteration % _CLOCK_EVERY == 0

@@ -16,28 +16,29 @@ from rbpc import __main__
 
 MATRICES = [chain(1 + mu * np.linspace(0, 1, 29)) for mu in (0.1, 0.9, 0.5)]
 WITHOUT = "import sys; sys.modules[{!r}] = None; from rbpc.__main__ import main; sys.exit(main())"
-# The budget runs out as the user's solver starts, however long the others have taken.
-PROMPTLY = """
-import sys, threading
-import endless
+# The budget runs out as the user's solver starts, however long the others have taken. That then
+# waits in C and keeps Python's lock, as a set-up under petsc4py does.
+ENDLESS = """
+import ctypes, signal, sys, threading
 from rbpc.__main__ import main
+
+begun = threading.Event()
 
 class Timer(threading.Timer):
     def run(self):
-        endless.begun.wait()
+        begun.wait()
         self.function(*self.args)
-
-threading.Timer = Timer
-sys.exit(main())
-"""
-ENDLESS = """
-import threading
-begun = threading.Event()
 
 class PC:
     def setUp(self, pc):
-        begun.set()
-        threading.Event().wait()
+        if pc.comm.rank == 0:
+            sys.setswitchinterval(100)
+            begun.set()
+            signal.setitimer(signal.ITIMER_REAL, 0.1)
+        ctypes.PyDLL(None).sleep(1000)
+
+threading.Timer = Timer
+sys.exit(main())
 """
 
 
@@ -198,9 +199,8 @@ def test_a_triangle_is_solved_with_a_warning(here, replay, save):
 
 
 def test_a_set_up_that_never_ends_on_two_ranks_ends_with_the_budget(replay):
-    Path("endless.py").write_text(ENDLESS)
-    yours = "-pc_type", "python", "-pc_python_type", "endless.PC"
-    result = run([sys.executable, "-c", PROMPTLY, *replay, *yours, "--json"], ranks=2)
+    yours = "-pc_type", "python", "-pc_python_type", "__main__.PC"
+    result = run([sys.executable, "-c", ENDLESS, *replay, *yours, "--json"], 2, timeout=90)
     assert result.returncode == 0, result.stderr
     results = json.loads(result.stdout)
     assert results["best_rbpc"] == "rbpc" and results["best_stock"]
