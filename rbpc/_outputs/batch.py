@@ -68,7 +68,7 @@ class Batch:
         with comm.together():
             own = [(p, self._reduced(p, size)) for p in pieces[comm.rank :: comm.size] if len(p)]
         seen = rows[(self.sizes[rows] >= 0) & (self.sizes[rows] != size)]
-        before = self.sizes[seen], self.values[seen], self.known.products[seen], self._rest(seen)
+        before = self.sizes[seen], self.values[seen], self.known.products[seen], self.rest(seen)
         for results in comm.gather(own):
             for piece, estimates in results:
                 self.store(piece, size, estimates)
@@ -84,7 +84,7 @@ class Batch:
     def errors(self, rows: Array) -> Array:
         """Of these samples' outputs, by the present calibration."""
         first = self._constants(rows, 0) * self.known.products[rows]
-        errors: Array = first + self._rest(rows)
+        errors: Array = first + self.rest(rows)
         return errors
 
     def excess(self, rows: Array) -> Array:
@@ -139,7 +139,7 @@ class Batch:
         constants: Array = np.array(table)[places]
         return np.where(self.sizes[rows, None] == FULL, 0, constants)
 
-    def _rest(self, rows: Array) -> Array:
+    def rest(self, rows: Array) -> Array:
         """The errors of rounding and of the second order."""
         rest: Array = self.known.rounding[rows]
         if (outputs := self._model.outputs).matrices:
@@ -154,7 +154,7 @@ class Batch:
 
         This sees many more samples than full solves could, and so the tail of the ratios.
         """
-        gaps = abs(self.values[rows] - values) - rest - self._rest(rows)
+        gaps = abs(self.values[rows] - values) - rest - self.rest(rows)
         ratios = gaps / (products + self.known.products[rows])
         ratios, smaller = np.where(np.isfinite(ratios), ratios, 0), np.minimum(sizes, size)
         found = {int(n): ratios[smaller == n].max(axis=0) for n in np.unique(smaller)}

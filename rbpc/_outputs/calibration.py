@@ -15,7 +15,10 @@ _LEAST_SOLVES = 8
 # The constants drift as the basis grows. Ratios count until it is this many times as large.
 _MEMORY = 1.5
 # A sample is unlike those checked if a coefficient lies beyond theirs by this factor.
-_UNLIKE = 3.0
+_UNLIKE = 2.0
+# The true constants vary with the contrast between the terms, in corners that few solves visit.
+# So they gain this share for each decade, beyond the first, that a coefficient spans.
+_PER_DECADE = 0.5
 
 
 class Constants(NamedTuple):
@@ -35,7 +38,7 @@ class Calibration:
         self._ratios: dict[int, Array] = {}
         self._solves: Counter[int] = Counter()
         self._outputs, self._terms = outputs, terms
-        self._range: tuple[Array, Array] | None = None
+        self._asked = Coverage()
 
     @property
     def trusted(self) -> bool:
@@ -47,11 +50,13 @@ class Calibration:
         ratios = np.concatenate([first, np.zeros(self._terms) if second is None else second])
         self._ratios[size] = np.fmax(self._ratios.get(size, 0.0), ratios)
 
-    def note_solve(self, size: int, coefficients: Array) -> None:
-        """Count a solve at full size, at a sample with these θ and φ."""
+    def note_solve(self, size: int) -> None:
+        """Count a solve at full size whose ratios have been noted."""
         self._solves[size] += 1
-        low, high = self._range or (_parts(coefficients),) * 2
-        self._range = np.minimum(low, _parts(coefficients)), np.maximum(high, _parts(coefficients))
+
+    def note_samples(self, theta: Array) -> None:
+        """Take in the coefficients of samples that the constants must serve."""
+        self._asked.add(theta)
 
     def constants(self, size: int) -> Constants:
         """Those for a basis of that size; 1 before anything is known."""
@@ -60,17 +65,36 @@ class Calibration:
         newest = sorted(self._solves.elements(), reverse=True)[:_LEAST_SOLVES]
         least = min(size / _MEMORY, newest[-1])
         recent = [ratios for known, ratios in self._ratios.items() if known >= least]
-        return Constants(*np.split(np.max(recent, axis=0), [self._outputs]))
+        margin = 1 + _PER_DECADE * max(self._asked.decades - 1, 0)
+        return Constants(*np.split(margin * np.max(recent, axis=0), [self._outputs]))
+
+
+class Coverage:
+    """The range of each coefficient over some samples. It never communicates."""
+
+    def __init__(self) -> None:
+        self._range: tuple[Array, Array] | None = None
+
+    @property
+    def decades(self) -> float:
+        """Those that the widest range spans, among the coefficients of one sign."""
+        low, high = self._range or (np.ones(1), np.ones(1))
+        signed = np.sign(low) * np.sign(high) > 0
+        return float(abs(np.log10(high[signed] / low[signed])).max(initial=0))
+
+    def add(self, coefficients: Array) -> None:
+        """Widen the ranges to these rows."""
+        parts = np.vstack([_parts(coefficients), *(self._range or ())])
+        self._range = parts.min(axis=0), parts.max(axis=0)
 
     def most_unlike(self, coefficients: Array) -> int | None:
-        """The row of θ and φ that is farthest outside the range of those solved for, if far."""
-        assert self._range is not None
-        (low, high), parts = self._range, _parts(coefficients)
-        nearest = np.clip(parts, low, high)
-        with np.errstate(all="ignore"):
-            ratios = np.where(parts == nearest, 1, parts / nearest)
-            factors = np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf).max(axis=1)
-        return int(factors.argmax()) if factors.max(initial=0) > _UNLIKE else None
+        """The row that is farthest outside the ranges, if any is far."""
+        if self._range is None:
+            return 0
+        nearest = np.clip(parts := _parts(coefficients), *self._range)
+        ratios = np.where(parts == nearest, 1, parts / nearest)
+        factors = np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf).max(axis=1)
+        return int(factors.argmax()) if factors.max() > _UNLIKE else None
 
 
 def _parts(coefficients: Array) -> Array:

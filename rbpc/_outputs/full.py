@@ -23,7 +23,7 @@ _REFINING_DIGITS = 2.0
 _STALLED = 0.25
 # On the ratios that one solve shows. The first order has either sign, and may be small by chance,
 # so it is also taken to be at least a share of its bound by Cauchy and Schwarz.
-_MARGIN, _SHARE_OF_BOUND = 3.0, 0.5
+MARGIN, _SHARE_OF_BOUND = 3.0, 0.5
 
 
 class Correction(NamedTuple):
@@ -98,8 +98,8 @@ def ratios(
         squares = outputs.pairings(e[None], 0 * outputs.vectors, outputs.images(e[None]))[0]
         energy, *second = abs(comm.sum([np.vdot(e, image), *squares]))
         bound = energy / solution.residuals[row, 0] ** 2
-        first = np.fmax(_MARGIN * error / model.products(solution)[row], _SHARE_OF_BOUND * bound)
-        both = first, _MARGIN * np.array(second) / solution.displacement[row]
+        first = np.fmax(MARGIN * error / model.products(solution)[row], _SHARE_OF_BOUND * bound)
+        both = first, MARGIN * np.array(second) / solution.displacement[row]
         found.append(Constants(*(np.where(np.isfinite(part), part, 0) for part in both)))
     return comm.agree(found)
 

@@ -25,8 +25,6 @@ _ADJOINT_SHARE = 0.5
 _MOST_TRIES = 3
 # To learn from a solve that was needed anyway costs this share of a correction.
 _PROJECTING = 0.25
-# The margin on a ratio that has shown an estimate to be too low.
-_MARGIN_AFTER_FAILURE = 4.0
 
 
 class Learner:
@@ -100,13 +98,14 @@ class Learner:
         """Solve a sample that has passed in full; whether its errors were within their estimates."""
         rows = np.array([row])
         size, products = batch.sizes[row], batch.known.products[row].copy()
-        values, errors = batch.values[rows], batch.errors(rows)
+        values, errors, rest = batch.values[rows], batch.errors(rows), batch.rest(rows)
         vectors = self.settle(batch, row, check=True)
-        (gaps,) = abs(batch.values[rows] - values) - batch.errors(rows)
-        held, ratios = self._comm.agree((gaps <= errors[0], gaps / products))
+        (gaps,) = abs(batch.values[rows] - values) - batch.errors(rows) - rest
+        held, ratios = self._comm.agree((gaps <= (errors - rest)[0], gaps / products))
+        # An error that no residual accounts for leaves no constant that would do.
+        self.calibration.note(size, full.MARGIN * np.where(held & np.isinf(ratios), 0, ratios))
         if held.all():
             return True
-        self.calibration.note(size, np.where(held, 0, _MARGIN_AFTER_FAILURE * ratios))
         self._learn(vectors[: self.room])
         self.prepare(batch)
         return False
@@ -181,7 +180,7 @@ class Learner:
         found = full.ratios(self.model, samples, solution, corrections)
         for row, constants in zip(corrections, found, strict=True):
             self.calibration.note(self.size, *constants)
-            self.calibration.note_solve(self.size, np.append(samples.theta[row], samples.phi[row]))
+            self.calibration.note_solve(self.size)
 
     def _learn(self, vectors: list[Array]) -> None:
         if vectors:

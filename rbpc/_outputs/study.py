@@ -1,11 +1,12 @@
 """One call of `evaluate`: estimate, learn where that pays, solve the rest in full, and audit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from rbpc._outputs.batch import FULL, UNSEEN, Batch
+from rbpc._outputs.calibration import Coverage
 from rbpc._outputs.evaluation import Evaluation, Request
 from rbpc._outputs.family import Family
 from rbpc._outputs.learner import Learner
@@ -39,7 +40,7 @@ class Study:
     def __init__(self, family: Family) -> None:
         self._family, self._comm = family, family.comm
         self._started, self._audited_size = False, 0
-        self._audits = Backoff(_LONGEST_PAUSE)
+        self._audits, self._audited = Backoff(_LONGEST_PAUSE), Coverage()
         self._generator = np.random.default_rng(0)
 
     def evaluate(
@@ -71,8 +72,9 @@ class Study:
         if not self._started:
             self._learner, self._started = Learner(self._family, outputs, samples.theta), True
         elif asked and self._learner.use(outputs):
-            self._audited_size = 0
+            self._audited_size, self._audited = 0, Coverage()
         self._learner.allowance.ask(asked)
+        self._learner.calibration.note_samples(samples.theta)
         return Batch(samples, request, self._learner.model, self._learner.calibration)
 
     def _serve(self, batch: Batch, report: Callable[[int], object]) -> bool:
@@ -126,33 +128,36 @@ class Study:
         return size
 
     def _audit(self, batch: Batch) -> bool:
-        """Solve some samples that have passed in full; whether their estimates held.
-
-        They are those unlike any solved so far, those nearest the tolerance, and random ones.
-        """
-        learner, samples = self._learner, batch.samples
-        coefficients = np.hstack([samples.theta, samples.phi])
-        while len(rows := np.flatnonzero(batch.sizes != FULL)):
-            unlike = self._comm.agree(learner.calibration.most_unlike(coefficients[rows]))
-            if unlike is None:
-                break
-            if not learner.audit(batch, rows[unlike]):
-                return False
-        if len(rows) == 0:
-            return True
-        count = int(not self._audits.waiting)
-        if learner.size > _REGROWN * self._audited_size:
-            count = max(count, math.ceil(math.log2(len(rows)) / 2))
-        nearest = rows[np.argsort(-batch.excess(rows).max(axis=1))[: count // 2]] if count else rows
-        random = self._generator.choice(rows, (count + 1) // 2, replace=False)
-        for row in self._comm.agree(np.union1d(nearest[: count // 2], random)):
-            if not learner.audit(batch, row):
+        """Solve some samples that have passed in full; whether their estimates held."""
+        for row in self._to_audit(batch):
+            if not self._learner.audit(batch, row):
                 self._audits.succeeded()
+                self._audited_size = 0
                 return False
-        if count:
             self._audits.failed()  # To find fault, so the next audit can wait longer.
-            self._audited_size = learner.size
         return True
+
+    def _to_audit(self, batch: Batch) -> Iterator[int]:
+        """Those nearest the tolerance, random ones, and then any that are unlike all of these."""
+        rows, count = np.flatnonzero(batch.sizes != FULL), int(not self._audits.waiting)
+        if len(rows) == 0:
+            count = 0
+        elif self._learner.size > _REGROWN * self._audited_size:
+            count = max(count, math.ceil(math.log2(len(rows)) / 2))
+            self._audited_size = self._learner.size
+            if count > 1:
+                self._audited = Coverage()
+        nearest = rows[np.argsort(-batch.excess(rows).max(axis=1))] if count > 1 else rows
+        random = self._generator.choice(rows, (count + 1) // 2, replace=False)
+        yield from self._comm.agree(np.union1d(nearest[: count // 2], random))
+        coefficients = np.hstack([batch.samples.theta, batch.samples.phi])
+        while True:
+            if (solved := batch.sizes == FULL).any():
+                self._audited.add(coefficients[solved])
+            row = self._comm.agree(self._audited.most_unlike(coefficients))
+            if row is None:
+                return
+            yield row
 
     def _collect(self, batch: Batch, tabulate: Tabulate, result: Evaluation) -> None:
         numbers, reduced = batch.samples.numbers, int((batch.sizes != FULL).sum())
