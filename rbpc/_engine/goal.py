@@ -10,6 +10,10 @@ from rbpc._guess.fit import SLACK, weigh
 from rbpc._petsc import EPS, Array, PETSc, square
 from rbpc._petsc.system import System
 
+# Where rounding alone would excuse a relative residual above this, x has blown up on a singular
+# matrix. That is no solution, unless a test of the program's says so.
+_SINGULAR = 1e-3
+
 
 @dataclass(frozen=True)
 class Gap:
@@ -86,6 +90,8 @@ class Goal:
         with np.errstate(all="ignore"):
             relative = self._sum(sums).reshape(2, 2) / self._norms
             floors = 4 * EPS * np.fmax(relative[1], 1)
+            if not rules.tests and floors.min() > _SINGULAR:
+                floors[:] = 4 * EPS
             rtol = max(rules.rtol, rules.atol / (self._norms[0] or 1.0), 1e-18)
             tolerances = [rtol, SLACK * rtol if rules.weights is None else math.inf]
             digits = np.log10(np.maximum(relative[0], 1e-300) / np.array([tolerances, floors]))
