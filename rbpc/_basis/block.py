@@ -77,6 +77,13 @@ class Block:
         np.multiply(local, 1 / norm, out=self._store[size])
         self.rows = self._store[: size + 1]
 
+    def append_orthonormal(self, coefficients: Array, rows: Array) -> None:
+        """Add the combinations coefficients·rows, which leave an orthonormal block so."""
+        size, grown = len(self), len(self) + len(coefficients)
+        self._reserve(grown)
+        np.matmul(coefficients, rows, out=self._store[size:grown])
+        self.rows, self._orthonormal = self._store[:grown], grown
+
     def extend(self, local: Array, rtol: float, null_space: PETSc.NullSpace | None = None) -> Array:
         """Add what is new in a vector, unless that is under ``rtol`` of its norm. Collective.
 

@@ -1,6 +1,7 @@
 """How much each direction of a basis matters, told by the solutions that it was learned from."""
 
 import math
+from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,9 +9,13 @@ from scipy.linalg import lstsq
 
 from rbpc._petsc import COMPLEX, Array, Scalar
 
-_DEFAULT_RTOL, _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-8, 1e-13, 1e-2
+_DEFAULT_RTOL, _LOOSEST_RTOL = 1e-8, 1e-2
+# As a share of a solution, finer detail than this is rounding error.
+_FINEST = 1e-13
 # A solution is learned this many times tighter than the tolerance. Finer detail is mostly noise.
 _MARGIN = 5
+# But where so many solutions in a row have mostly missed for want of finer detail, that counts.
+_RECENT = 5
 # Vectors that came without solutions are taken to be in order of importance, each at most this
 # many digits below the one before, and the last no lower than the default tolerance.
 _ASSUMED_DECAY = 0.25
@@ -37,6 +42,7 @@ class Weights:
         self.rtol = _DEFAULT_RTOL
         self._rows: list[Array] = []
         self._resolution: float | None = None
+        self._novelties: deque[float] = deque(maxlen=_RECENT)
 
     @classmethod
     def of(cls, solutions: Array, resolution: float) -> "Weights":
@@ -74,8 +80,11 @@ class Weights:
         self.size = len(coordinates)
         if learned:
             self.learned += 1
-            resolution = min(max(self.rtol, _TIGHTEST_RTOL), _LOOSEST_RTOL) / _MARGIN
-            self._resolution = min(self._resolution or 1.0, resolution)
+            self._novelties.append(abs(self._rows[-1][-1]))
+            typical = sorted(self._novelties)[len(self._novelties) // 2]
+            shown = _MARGIN * typical if len(self._novelties) == _RECENT else 1.0
+            finest = min(self._resolution or 1.0, min(self.rtol, _LOOSEST_RTOL) / _MARGIN, shown)
+            self._resolution = max(float(finest), _FINEST)
 
     def solutions(self, size: int) -> Array:
         """One in each row, oldest first, in the coordinates of a W of ``size`` vectors."""

@@ -5,22 +5,32 @@ this job has found, or it lies near the span of the basis. One of another proble
 shows neither, so its vectors are never read.
 """
 
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
+from scipy.linalg import lstsq
 
+from rbpc._files.sketch import ROUNDING
 from rbpc._petsc import Array, Scalar, square
 
-NEAR = 3e-3
-"""As a share of a solution's length. Smooth solutions of two problems agree to a digit or two."""
+# The distances here are shares of a solution's length.
+_NEAR = 3e-3
+"""Smooth solutions of two different problems agree only to a digit or two."""
+_EXPLAINED = _NEAR / 30
+"""Once a span holds one solution so well, most others of the problem are near it."""
 
-# Once a span holds one solution so well, most others of the problem are near it.
-_EXPLAINED = NEAR / 30
 # A solution helps if it leaves at most this share of the squared error. At a lower rate, a
 # hundred vectors would not gain five digits.
 _HELPS = 0.8
-# Below this share of its length, what is left of a sketch is rounding error.
-_ROUNDING = 1e-13
+# A file is taken whole if it holds a solution of this job's to so many times its resolution.
+_NEARLY_A_HIT = 100
+
+# What is known of each solution: its file, its row there, its resolution, and how it has fared.
+_FACTS = np.dtype(
+    [("file", object), ("row", int), ("resolution", float)]
+    + [(flag, bool) for flag in ("helpful", "certain", "chosen")]
+)
 
 
 class Offers:
@@ -29,10 +39,7 @@ class Offers:
     def __init__(self, length: int) -> None:
         self._span: Array = np.empty((0, length), Scalar)  # Orthonormal rows.
         self._remainders: Array = np.empty((0, length), Scalar)
-        self._resolutions: Array = np.empty(0)
-        self._places: list[tuple[str, int]] = []
-        self._helpful: set[tuple[str, int]] = set()
-        self._chosen: set[tuple[str, int]] = set()
+        self._facts: Array = np.zeros(0, _FACTS)
 
     def add(self, files: dict[str, tuple[Array, float]]) -> None:
         """Take in files, each by name with the sketches of its solutions and their resolution."""
@@ -40,90 +47,101 @@ class Offers:
             return
         new = np.vstack([sketches for sketches, _ in files.values()])
         self._remainders = np.vstack([self._remainders, _without(self._span, new)])
-        levels = [np.full(len(sketches), level) for sketches, level in files.values()]
-        self._resolutions = np.concatenate([self._resolutions, *levels])
-        self._places += [(name, i) for name, (rows, _) in files.items() for i in range(len(rows))]
+        facts = [
+            (name, row, resolution, False, False, False)
+            for name, (sketches, resolution) in files.items()
+            for row in range(len(sketches))
+        ]
+        self._facts = np.concatenate([self._facts, np.array(facts, _FACTS)])
 
     def keep(self, names: Collection[str]) -> None:
         """Forget all other files."""
-        kept = [index for index, (name, _) in enumerate(self._places) if name in names]
-        if len(kept) < len(self._places):
-            self._remainders, self._resolutions = self._remainders[kept], self._resolutions[kept]
-            self._places = [self._places[index] for index in kept]
-            self._helpful &= set(self._places)
-            self._chosen &= set(self._places)
+        kept = [name in names for name in self._facts["file"]]
+        if not all(kept):
+            self._remainders, self._facts = self._remainders[kept], self._facts[kept]
 
     def extend_span(self, sketches: Array) -> None:
         """Follow the basis, which has gained the vectors of these sketches."""
         known = len(self._span)
         for sketch in sketches:
             new = _without(self._span, _without(self._span, sketch))
-            if (length := square(new) ** 0.5) > _ROUNDING:
+            if (length := square(new) ** 0.5) > ROUNDING:
                 self._span = np.vstack([self._span, new / length])
         if known < len(self._span):
             self._remainders = _without(self._span[known:], self._remainders)
 
-    def explain(self, solution: Array) -> None:
-        """Note the offers that make up a solution of this job's, by orthogonal matching pursuit.
+    def explain(self, solution: Array, resolution: float) -> bool:
+        """Note the offers that make up a solution of this job's; whether one file holds it already.
 
         Call it before the span is extended by that solution.
         """
-        error, helpers = _without(self._span, solution), []
-        if square(error) <= _EXPLAINED**2:
-            return
+        error = _without(self._span, solution)
+        if square(error) <= _EXPLAINED**2 or len(self._facts) == 0:
+            return False
         # A copy of the solution would explain it alone, and so tell nothing of the others.
         direction = error[None] / square(error) ** 0.5
-        others = np.flatnonzero(_lengths(_without(direction, self._remainders)) > NEAR / 2)
-        remainders = self._remainders[others]
-        while len(others) and square(error) > _EXPLAINED**2:
-            lengths = np.maximum(_lengths(remainders), self._resolutions[others])
-            gains = abs(remainders @ error.conj()) / lengths
-            best = int(gains.argmax())
-            if not gains[best] ** 2 > (1 - _HELPS) * square(error):
-                break
-            helpers.append(self._places[others[best]])
-            direction = remainders[best : best + 1] / square(remainders[best]) ** 0.5
-            error, remainders = _without(direction, error), _without(direction, remainders)
-        if square(error) <= NEAR**2:
-            self._helpful.update(helpers)
+        others = np.flatnonzero(_lengths(_without(direction, self._remainders)) > _NEAR / 2)
+        helpers = others[_pursue(self._remainders[others], error)]
+        if len(helpers) == 0:
+            return False
+        self._facts["helpful"][helpers] = True
+        sizes = Counter(self._facts["file"])
+        largest = self._facts["file"] == max(self._facts["file"][helpers], key=sizes.__getitem__)
+        rows = self._remainders[largest].T
+        lacking = square(error - rows @ lstsq(rows, error, lapack_driver="gelsy")[0]) ** 0.5
+        self._facts["certain"][largest] |= lacking <= _NEARLY_A_HIT * resolution
+        return bool(lacking <= resolution)
 
     def choose(self, room: int, spare: float, resolution: float) -> dict[str, list[int]]:
-        """The solutions to take from each file: at most ``room``, the newest to the span first.
+        """The rows to take from each file: at most ``room``, and none that was chosen before.
 
         These are all that the span lacks at their resolution, or at ``resolution`` if that is
-        coarser. Finer ones follow, as a share ``spare`` of the basis. None is chosen twice.
+        coarser, the farthest first. Finer ones follow, as a share ``spare`` of the basis.
         """
-        remainders, levels = self._remainders, np.maximum(self._resolutions, resolution)
-        helpful = np.array([place in self._helpful for place in self._places], bool)
-        free = np.array([place not in self._chosen for place in self._places], bool)
+        facts, remainders, finer = self._facts, self._remainders, 0
+        levels = np.maximum(facts["resolution"], resolution)
         chosen: dict[str, list[int]] = {}
-        finer = 0
         for size in range(len(self._span), len(self._span) + room):
             lengths = _lengths(remainders)
-            fitting = free & (lengths > _ROUNDING) & (helpful | (lengths <= NEAR))
+            free = ~facts["chosen"] & (lengths > ROUNDING)
+            certain = free & facts["certain"]
+            fitting = certain if certain.any() else free & (facts["helpful"] | (lengths <= _NEAR))
             if not fitting.any():
                 break
             best = int((fitting * lengths / levels).argmax())
-            finer += int(lengths[best] <= levels[best])
+            finer += int(lengths[best] <= levels[best] and not certain[best])
             if finer > spare * (size + 1 - finer):
                 break
-            free[best] = False
-            self._chosen.add(place := self._places[best])
-            chosen.setdefault(place[0], []).append(place[1])
+            facts["chosen"][best] = True
+            chosen.setdefault(facts["file"][best], []).append(int(facts["row"][best]))
             remainders = _without(remainders[best : best + 1] / lengths[best], remainders)
         return chosen
 
     def held(self) -> set[str]:
         """The files of which the span holds every solution, to that solution's resolution."""
-        return self._files_with_all(_lengths(self._remainders) <= self._resolutions)
+        return self._files_with_all(_lengths(self._remainders) <= self._facts["resolution"])
 
     def unlike(self) -> set[str]:
         """The files of which no solution comes anywhere near the span."""
-        return self._files_with_all(_lengths(self._remainders) > 10 * NEAR)
+        return self._files_with_all(_lengths(self._remainders) > 10 * _NEAR)
 
     def _files_with_all(self, flags: Array) -> set[str]:
-        others = {name for (name, _), flag in zip(self._places, flags, strict=True) if not flag}
-        return {name for name, _ in self._places} - others
+        return set(self._facts["file"]) - set(self._facts["file"][~flags])
+
+
+def _pursue(rows: Array, error: Array) -> list[int]:
+    """The rows that make up ``error``, by orthogonal matching pursuit; none if they fall short."""
+    helpers = []
+    while len(rows) and square(error) > _EXPLAINED**2:
+        lengths = np.maximum(_lengths(rows), ROUNDING)
+        gains = abs(rows @ error.conj()) / lengths
+        best = int(gains.argmax())
+        if not gains[best] ** 2 > (1 - _HELPS) * square(error):
+            break
+        helpers.append(best)
+        direction = rows[best : best + 1] / lengths[best]
+        error, rows = _without(direction, error), _without(direction, rows)
+    return helpers if square(error) <= _NEAR**2 else []
 
 
 def _without(span: Array, rows: Array) -> Array:

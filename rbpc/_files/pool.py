@@ -14,6 +14,7 @@ from rbpc._basis.storage import Arrays, Contents
 from rbpc._basis.weights import Weights
 from rbpc._files import sketch
 from rbpc._files.folder import MOST_VECTORS, Folder
+from rbpc._files.intake import append_solutions
 from rbpc._files.offers import Offers
 from rbpc._petsc import Array, PETSc, Scalar
 from rbpc._policy.backoff import Backoff
@@ -25,7 +26,7 @@ _LONGEST_PAUSE = 256
 # A folder is listed at most once in a solve for each so many entries, which take about 0.1 ms.
 _ENTRIES_FOR_A_SOLVE = 256
 # Each miss shows that finer detail is needed, and lets the basis grow by this share for that.
-_SPARE = 0.5
+_SPARE = 0.25
 # So many files are worth merging. Of the jobs that could, only one in so many does, so that
 # jobs that run in step do not all write the same.
 _FILES_TO_MERGE, _ONE_IN = 16, 6
@@ -52,7 +53,7 @@ class Pool:
         self._start(block)
 
     def give(self, block: Block) -> None:
-        """After a solve, write the solutions that it has learned, if any."""
+        """After a solve, write the solutions that it has learned, unless the pool has them."""
         self._looks.tick()
         self._writes.tick()
         self._solves_to_wait -= 1
@@ -61,42 +62,40 @@ class Pool:
         if count <= 0 or not self._follows(block):
             return
         with _POOL:
-            solutions = block.weights.newest(count, len(block))
-            vectors = Block(block.comm, block.sizes)
-            own = [vectors.extend(row, NOVELTY) for row in block.combine(solutions)]
-            table = np.array([np.pad(row, (0, len(vectors) - len(row))) for row in own])
-            sketches = self._sketcher(vectors.rows)
-            self._unexplained.extend(table @ sketches)
-            self._solves_without_news = 0
+            self._solves_without_news, self._has_missed = 0, True
             self._looks.succeeded()
-            if self._room < len(vectors):
+            new = _solutions_of(block, count)
+            sketches = self._sketcher(new.rows)
+            if self._comm.agree(self._comm.rank > 0 or self._is_known(new, sketches)):
+                return
+            if self._room < len(new):
                 self._warn(
                     f"it is full, with {MOST_VECTORS} vectors that no job can merge. This job "
                     "adds nothing to it; give each problem a folder of its own."
                 )
-            elif len(vectors):
-                vectors.weights = Weights.of(table, block.weights.resolution)
-                self._write(vectors, sketches, sync=False)
+            else:
+                self._write(new, sketches, sync=False)
 
     def take(self, block: Block) -> bool:
         """Before a solve, append what is new and fits, if a look is due; whether there was any."""
         if self._looks.waiting or self._solves_to_wait > 0 or not self._follows(block):
             return False
         with _POOL:
-            size, missed = len(block), bool(self._unexplained)
+            size = len(block)
             self._looks.failed()
             new = self._sketch_new(block)
             look = self._look(block, new) if self._comm.rank == 0 else None
             chosen, self._room, entries, complaint = self._comm.agree(look or ({}, 0, 0, ""))
-            self._unexplained.clear()
             self._solves_to_wait = 1 + entries // _ENTRIES_FOR_A_SOLVE
-            for name, indices in chosen.items():
-                self._append(block, name, indices)
+            if chosen:
+                solutions = np.vstack([self._read(block, *each) for each in chosen.items()])
+                append_solutions(block, self._sketches, solutions, self._sketcher(solutions))
             new = self._sketch_new(block)
             if self._comm.rank == 0:
                 self._offers.extend_span(new)
-            if missed:
+            if self._has_missed:
                 self._merge_files(block)
+            self._has_missed = False
             self._warn(complaint)
         return len(block) > size
 
@@ -105,8 +104,8 @@ class Pool:
         self._folder = Folder(self._path, block.sizes[1])
         self._offers = Offers(self._sketcher.length)
         self._sketches: Array = np.empty((0, self._sketcher.length), Scalar)
-        self._unexplained: list[Array] = []
-        """The sketches of this job's solutions since the last look."""
+        self._has_missed = False
+        """Whether a solve has learned since the last look."""
 
     def _follows(self, block: Block) -> bool:
         """Whether the job still takes part, after whatever has happened to its basis."""
@@ -126,38 +125,48 @@ class Pool:
         self._size = len(block)
         return self._sketches[known:]
 
+    def _list(self) -> str:
+        """On rank 0: bring the offers up to date with the folder; what has gone wrong, if anything."""
+        try:
+            news = self._folder.news()
+        except OSError as error:
+            return f"{error.strerror}. This job learns alone."
+        self._offers.keep(self._folder.counts)
+        self._offers.add(news)
+        return ""
+
+    def _is_known(self, new: Block, sketches: Array) -> bool:
+        """On rank 0: set new solutions beside the offers; whether the pool holds them all."""
+        if self._solves_to_wait <= 0:
+            self._list()
+        solutions, resolution = new.weights.solutions(len(new)) @ sketches, new.weights.resolution
+        known = [self._offers.explain(solution, resolution) for solution in solutions]
+        return all(known)
+
     def _look(self, block: Block, new: Array) -> tuple[dict[str, list[int]], int, int, str]:
         """On rank 0: what to take, the folder's room and entries, and what to warn of."""
-        folder, offers, complaint = self._folder, self._offers, ""
-        try:
-            news = folder.news()
-        except OSError as error:
-            news, complaint = {}, f"{error.strerror}. This job learns alone."
-        offers.keep(folder.counts)
-        offers.add(news)
-        for solution in self._unexplained:
-            offers.explain(solution)
+        folder, offers = self._folder, self._offers
         offers.extend_span(new)
+        complaint = self._list()
         room = min(self._max_size, sketch.MOST_VECTORS) - len(block)
-        chosen = offers.choose(room, _SPARE * bool(self._unexplained), block.weights.resolution)
+        chosen = offers.choose(room, _SPARE * self._has_missed, block.weights.resolution)
         skipped = dict(folder.skipped)
         if self._solves_without_news >= _SETTLED and len(block) and not self._has_warned:
             skipped["of another problem or numbering"] = sorted(offers.unlike() - {*chosen})
         return chosen, folder.room, folder.entries, complaint or _describe(skipped)
 
-    def _append(self, block: Block, name: str, indices: list[int]) -> None:
+    def _read(self, block: Block, name: str, rows: list[int]) -> Array:
+        """This rank's part of those solutions of a file; none, if it is damaged or gone."""
         try:
             contents = storage.load(os.path.join(self._path, name), self._comm, block.sizes)
         except (OSError, ValueError) as error:
             self._folder.reject(name, error)
-            return
+            return block.rows[:0]
         other = contents.block
-        if not (weights := Weights.from_arrays(contents.arrays.whole, len(other))):
-            return
-        for coordinates in weights.solutions(len(other))[indices]:
-            size, found = len(block), block.extend(other.combine(coordinates), NOVELTY)
-            if len(block) > size:
-                block.weights.add(found, learned=False)
+        weights = Weights.from_arrays(contents.arrays.whole, len(other)) or Weights()
+        solutions = weights.solutions(len(other))
+        # It has fewer only if somebody has replaced it since it was listed.
+        return other.combine(solutions[rows]) if max(rows) < len(solutions) else block.rows[:0]
 
     def _merge_files(self, block: Block) -> None:
         """Write the whole basis, and then remove the files of which it holds every solution."""
@@ -190,6 +199,16 @@ class Pool:
         if text and not self._has_warned:
             self._has_warned = True
             self._comm.warn(f"in the pool {self._path}: {text}")
+
+
+def _solutions_of(block: Block, count: int) -> Block:
+    """A basis of the block's last ``count`` solutions, with those as its weights. Collective."""
+    new = Block(block.comm, block.sizes)
+    solutions = block.combine(block.weights.newest(count, len(block)))
+    found = [new.extend(solution, NOVELTY) for solution in solutions]
+    table = np.array([np.pad(row, (0, len(new) - len(row))) for row in found])
+    new.weights = Weights.of(table, block.weights.resolution)
+    return new
 
 
 def _describe(skipped: dict[str, list[str]]) -> str:

@@ -12,6 +12,9 @@ LENGTH = 509
 MOST_VECTORS = 400
 """Distances from the span of so many vectors still show in a sketch, to a factor of about two."""
 
+ROUNDING = 1e-13
+"""Below this share of its length, what is left of a sketch is rounding error."""
+
 
 class Sketcher:
     """Adds row i, with a random sign, to sum i mod `LENGTH`. That keeps lengths and angles."""
