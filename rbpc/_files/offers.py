@@ -117,9 +117,10 @@ class Offers:
             remainders = _without(remainders[best : best + 1] / lengths[best], remainders)
         return chosen
 
-    def held(self) -> set[str]:
-        """The files of which the span holds every solution, to that solution's resolution."""
-        return self._files_with_all(_lengths(self._remainders) <= self._facts["resolution"])
+    def held(self) -> dict[str, float]:
+        """The files of which the span holds every solution, each with its resolution."""
+        names = self._files_with_all(_lengths(self._remainders) <= self._facts["resolution"])
+        return {fact["file"]: fact["resolution"] for fact in self._facts if fact["file"] in names}
 
     def unlike(self) -> set[str]:
         """The files of which no solution comes anywhere near the span."""

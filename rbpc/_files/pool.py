@@ -66,7 +66,7 @@ class Pool:
             self._looks.succeeded()
             new = _solutions_of(block, count)
             sketches = self._sketcher(new.rows)
-            if self._comm.agree(self._comm.rank > 0 or self._is_known(new, sketches)):
+            if not new or self._comm.agree(self._comm.rank > 0 or self._is_known(new, sketches)):
                 return
             if self._room < len(new):
                 self._warn(
@@ -170,13 +170,19 @@ class Pool:
 
     def _merge_files(self, block: Block) -> None:
         """Write the whole basis, and then remove the files of which it holds every solution."""
-        folder, held = self._folder, []
+        folder, held = self._folder, {}
         if self._comm.rank == 0 and secrets.randbelow(_ONE_IN) == 0:
             # A larger file may have finer detail, which some problems need.
-            held = [n for n in self._offers.held() if folder.counts.get(n, np.inf) <= len(block)]
+            smaller = {name for name, count in folder.counts.items() if count <= len(block)}
+            held = {name: level for name, level in self._offers.held().items() if name in smaller}
         room = folder.room + sum(folder.counts[name] for name in held)
         worthwhile = self._comm.agree(len(held) >= _FILES_TO_MERGE and room >= len(block))
-        if worthwhile and self._write(block, self._sketches, sync=True):
+        if not worthwhile:
+            return
+        merged = Block(block.comm, block.sizes, block.rows)
+        resolution = min([block.weights.resolution, *held.values()])
+        merged.weights = Weights.of(block.weights.solutions(len(block)), resolution)
+        if self._write(merged, self._sketches, sync=True):
             folder.remove(held)
 
     def _write(self, block: Block, sketches: Array, sync: bool) -> bool:
