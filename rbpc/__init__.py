@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rbpc._affine.errors import ConvergenceError
     from rbpc._affine.greedy import from_samples, greedy
+    from rbpc._affine.journal import Result
     from rbpc._affine.sampling import sample
-    from rbpc._affine.solver import Result, Solver
+    from rbpc._affine.solver import Solver
     from rbpc._affine.system import AffineSystem
     from rbpc._basis.basis import Basis
     from rbpc._outputs.evaluation import Evaluation
@@ -46,7 +47,7 @@ _HOMES = {
     "RBIPC": "_plugin.pc",
     "RBKSP": "_plugin.ksp",
     "RBSNES": "_snes.context",
-    "Result": "_affine.solver",
+    "Result": "_affine.journal",
     "Solver": "_affine.solver",
     "from_samples": "_affine.greedy",
     "greedy": "_affine.greedy",

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbpc._affine.fields import Fields
-from rbpc._petsc import EPS, Array, PETSc, Scalar, destroy, square
+from rbpc._petsc import EPS, Array, PETSc, square
+from rbpc._petsc.product import product
 from rbpc._petsc.system import System
 
 SLACK = 10.0
@@ -55,36 +56,48 @@ class Accuracy:
         return max(rtol, NOISE * self.plain.rounding) if blurred else rtol
 
 
-def measure(system: System, x: PETSc.Vec, fields: Fields, ahead: bool = False) -> Accuracy:
+def measure(
+    system: System, x: PETSc.Vec, fields: Fields, ahead: bool = False, units: Array | None = None
+) -> Accuracy:
     """The accuracy of x, first made exact in rows with only a diagonal entry. Collective.
 
     With ``ahead``, the weights are for x after a step of Jacobi's method. That gives a size to
-    fields in which x is still nearly zero, but may overrate others.
+    fields in which x is still nearly zero, but may overrate others. If the rows have been
+    rescaled, ``units`` are the factors that give the plain residual its original ones.
     """
     comm, A, load, pivots = system.comm, system.operator, system.b.array_r, system.diagonal
     with x as local:
-        fields.settle(load, pivots, local)
-    r, magnitudes = load - product(A, x.array_r), abs(x.array_r)
+        fields.solve_uncoupled(load, pivots, local)
+    r, magnitudes = system.residual(x, system.vector()).array_r, abs(x.array_r)
     if ahead:
         magnitudes += abs(np.divide(r, pivots, out=np.zeros_like(r), where=pivots != 0))
     sizes = fields.sizes(magnitudes)
-    # Not ±1, with which the equal entries of a stencil would often cancel exactly.
-    generator = np.random.default_rng(comm.rank)
-    probe = sizes * generator.uniform(-2, 2, len(sizes))
+    probe = sizes * fields.random
     rows, floor = abs(product(A, probe)), abs(pivots) * sizes + abs(load)
     # One probe is nearly zero in some rows by chance, which matters only without a diagonal.
     if comm.any(bool((rows > 100 * floor).any())):
-        for random in generator.uniform(-2, 2, (2, len(sizes))):
+        for random in np.random.default_rng([1, comm.rank]).uniform(-2, 2, (2, len(sizes))):
             np.maximum(rows, abs(product(A, sizes * random)), out=rows)
     np.maximum(rows, floor, out=rows)
 
     weights = np.divide(1, rows, out=np.zeros_like(rows), where=rows > _NEGLIGIBLE)
-    weights /= _load_share(abs(load) * weights, fields)
+    weights /= fields.spread(_load_share(abs(load) * weights, fields))
     parts = [load, r, rows]
-    squares = [*map(square, parts), *(square(weights * part) for part in parts)]
+    original = parts if units is None else [units * part for part in parts]
+    squares = [*map(square, original), *(square(weights * part) for part in parts)]
     plain, weighted = np.sqrt(comm.sum(squares)).reshape(2, 3).tolist()
     weights /= weighted[0] or 1.0
     return Accuracy(_relative(*plain), _relative(*weighted), weights, probe)
+
+
+def bound_on_rounding(
+    system: System, accuracy: Accuracy, row_sum: float, vectors: Sequence[tuple[complex, PETSc.Vec]]
+) -> float:
+    """A bound for `rounding_of_sums` from the terms' largest row sums alone. Collective."""
+    sizes = abs(accuracy.probe).max(initial=0), accuracy.weights.max(initial=0)
+    largest, heaviest = system.comm.max(sizes).tolist()
+    products = float(row_sum) * largest * math.sqrt(system.b.getSize())
+    return float(EPS * heaviest * (products + sum(abs(weight) * f.norm() for weight, f in vectors)))
 
 
 def rounding_of_sums(
@@ -101,15 +114,6 @@ def rounding_of_sums(
     return EPS * math.sqrt(system.comm.sum([square(accuracy.weights * sum(parts))])[0])
 
 
-def product(A: PETSc.Mat, local: Array) -> Array:
-    """This rank's part of A·v, from its part of v. Collective."""
-    image, (sizes, _) = np.empty(len(local), Scalar), A.getSizes()
-    v, Av = (PETSc.Vec().createWithArray(part, sizes, comm=A.comm) for part in (local, image))
-    A.mult(v, Av)
-    destroy(v, Av)
-    return image
-
-
 def _load_share(shares: Array, fields: Fields) -> Array:
     """How large each field's load is beside its products.
 
@@ -117,7 +121,7 @@ def _load_share(shares: Array, fields: Fields) -> Array:
     equation in m unknowns has a share of about 1/m or more. A field with far less is driven
     by other fields, and gets a middling share.
     """
-    share, least = fields.largest(shares), 1 / fields.counts
+    share, least = fields.maxima(shares), 1 / fields.counts
     return np.where(share > least / 100, np.maximum(share, least), np.sqrt(least))
 
 

@@ -29,6 +29,10 @@ class Estimate(NamedTuple):
     """A bound for the residual that does not depend on units; infinite where none is known."""
 
 
+UNKNOWN = Estimate(math.nan, math.nan, math.inf)
+"""In place of an estimate, where there is no certificate."""
+
+
 class Certificate:
     """The factors of the columns, arranged for many evaluations. It communicates nothing."""
 
@@ -40,7 +44,8 @@ class Certificate:
         self._known, other = weighted is not None, weighted or plain
         watched = weighted.watched if weighted else np.empty((0, len(plain)))
         self._absent = np.flatnonzero(weighted.weighting.absent) if weighted else np.empty(0, int)
-        self._blur = weighted.weighting.blur if weighted else 0.0
+        self.blur = weighted.weighting.blur if weighted else 0.0
+        """As in `Weighting`."""
         self._plain, self._normed = len(plain.factor), len(plain.factor) + len(other.factor)
         self._columns = np.vstack([plain.factor, other.factor, watched]).T.copy()
         self._columns[self._loads :] *= -1
@@ -74,7 +79,7 @@ class Certificate:
         """The coefficients with the least sum of both squared relative residuals."""
         images, load = self._problem(theta, phi, self._normed)
         sizes = [
-            square(load[: self._plain]) * max(1, self._blur / rtol) ** 2,
+            square(load[: self._plain]) * max(1, self.blur / rtol) ** 2,
             square(load[self._plain :]),
         ]
         weights = self._halves[: self._normed] @ [1 / (math.sqrt(size) or 1.0) for size in sizes]

@@ -13,16 +13,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbpc._affine.accuracy import Accuracy, product
+from rbpc._affine.accuracy import Accuracy
 from rbpc._affine.system import AffineSystem, Point
 from rbpc._basis.block import Block
 from rbpc._petsc import EPS, Array, PETSc, Scalar, square
 from rbpc._petsc.comm import Comm
+from rbpc._petsc.product import product
+from rbpc._smoother.traits import Prices
 
 # A vector folded to this length keeps its norm to about 2%. A prime suits no grid's strides.
 _FOLDED = 2039
 # The rows of each term in which the size of the solution is watched.
 _WATCHED = 8
+# To orthogonalise a column, Gram-Schmidt reads each earlier one about this many times.
+_PASSES = 5
 
 
 class Columns:
@@ -41,6 +45,13 @@ class Columns:
 
     def __bool__(self) -> bool:
         return True
+
+    def price(self, width: int, prices: Prices) -> float:
+        """The products that it takes to grow to ``width`` columns. Not collective."""
+        length = min(self._range.sizes[1] / prices.rows, 1)
+        # There are no more independent columns than rows.
+        earlier = min((width + len(self)) / 2, prices.rows)
+        return (width - len(self)) * _PASSES * (1 + earlier * length) * prices.vector
 
     def append(self, column: Array, scrambled: Array) -> None:
         """Add a column; ``scrambled`` is what it would be if nothing in it had cancelled."""
@@ -131,7 +142,7 @@ class Weighting:
         """For a solution, given with random signs; ``old`` fills its gaps. Collective."""
         weights, absent = accuracy.weights, _absent(point)
         parts = [f.array_r for f in system.vectors]
-        parts += [product(A, scrambled) for A in system.matrices]
+        parts += [product(A, scrambled) for A in system._sum.terms]
         watch = _Watch.among_the_large(system._comm, [abs(part) * weights for part in parts])
         sizes = abs(np.concatenate([point.phi, -point.theta]) @ [*map(watch.entries, parts)])
         if old:

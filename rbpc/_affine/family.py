@@ -65,12 +65,12 @@ class AffineFamily:
 
     def solve(self, b: Array, guess: Array, rtol: float, adjoint: bool) -> Array:
         misses, (load, x) = self._misses, self._vectors(b, guess, adjoint)
-        rtol = max(rtol, misses._rtol)
+        rtol = max(rtol, misses.settings.rtol)
         refinement = Refinement(self.comm, misses._driver, rtol, misses._refinement._limit)
         with closing(System(self.comm, self._A, self._A, load, adjoint)) as system:
             system.keep(load)
             system.keep(x)
-            fields = misses._fields_of(self._A, self._sample.theta[0])
+            fields = misses._fields_of(system, self._sample.theta[0])
             attempt = refinement.improve(system, x, fields, tight=False, hopeful=False)
             try:
                 refinement.require(attempt, self._sample.mu[0])

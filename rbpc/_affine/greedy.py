@@ -9,11 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from rbpc._affine.misses import Misses, require_count
-from rbpc._affine.system import AffineSystem, Point
+from rbpc._affine.journal import Journal
+from rbpc._affine.misses import Misses
+from rbpc._affine.settings import Settings
+from rbpc._affine.system import AffineSystem, Point, require_system
 from rbpc._basis.basis import Basis
 from rbpc._petsc import Array, Scalar
+from rbpc._petsc.options import Options
 from rbpc._petsc.progress import progress
+
+_FROM_SCRATCH = "it builds a basis from nothing; give that option to the Solver alone"
+_IGNORED = {"load": _FROM_SCRATCH, "pool": _FROM_SCRATCH, "learn": "it always learns"}
 
 
 def greedy(
@@ -38,7 +44,7 @@ def greedy(
         max_size: Stop at this many vectors.
         indicator: What "worst" means. ``"residual"``: the largest true residual. ``"l1"``: the
             paper's choice, the largest L1 norm of the coefficients on the raw snapshots.
-        options: PETSc options for the snapshots, as for `Solver`.
+        options: As for `Solver`. ``pc_rb_load``, ``pc_rb_pool`` and ``pc_rb_learn`` do not apply.
         options_prefix: The prefix of those options in PETSc's database.
 
     Returns:
@@ -47,8 +53,8 @@ def greedy(
     """
     if indicator not in ("residual", "l1"):
         raise ValueError(f"indicator must be 'residual' or 'l1'; got {indicator!r}")
-    require_count("max_size", max_size)
-    with closing(_Snapshots(system, training, "training set", rtol, options, options_prefix)) as s:
+    settings = Settings.read(Options(max_size=max_size), options, options_prefix, rtol)
+    with closing(_Snapshots(system, training, "greedy", settings)) as s:
         basis = s.basis
         with progress(system._comm, "greedy", unit="vectors") as bar:
             index, reason = s.first(), None
@@ -58,7 +64,7 @@ def greedy(
                 bar.set_postfix_str(f"residual {residual:.1e}")
                 if residual <= rtol:
                     reason = "rtol"
-                elif len(basis) == max_size:
+                elif len(basis) == settings.options.max_size:
                     reason = "max_size"
                 elif s.solved[index]:
                     reason = "stagnation"
@@ -79,7 +85,9 @@ def from_samples(
     Run `greedy` on a coarse mesh, and give its basis's samples to the system of the fine one.
     A sample whose solution adds nothing is left out. The options are those of `greedy`.
     """
-    with closing(_Snapshots(system, samples, "sample set", rtol, options, options_prefix)) as s:
+    settings = Settings.read(Options(), options, options_prefix, rtol)
+    with closing(_Snapshots(system, samples, "from_samples", settings)) as s:
+        settings.warn_of(system._comm, "from_samples", {"max_size": "it keeps every sample"})
         for index in progress(system._comm, "snapshots", range(len(s.mus))):
             s.add(index)
     return s.basis
@@ -89,27 +97,23 @@ class _Snapshots:
     """A set of parameters, and a basis of the solutions at some of them."""
 
     def __init__(
-        self,
-        system: AffineSystem,
-        parameters: ArrayLike,
-        name: str,
-        rtol: float,
-        options: Mapping[str, Any] | None,
-        prefix: str,
+        self, system: AffineSystem, parameters: ArrayLike, name: str, settings: Settings
     ) -> None:
-        self._solver = Misses(
-            system, Basis(), rtol, learn=True, max_size=sys.maxsize, options=options, prefix=prefix
-        )
+        require_system(system)
+        settings.warn_of(system._comm, name, _IGNORED)
+        settings = settings.with_options(learn=True, max_size=sys.maxsize, load=None, pool=None)
+        self._journal = Journal(system._comm, settings, name)
+        self._solver = Misses(system, Basis(), settings)
         self.basis, self.model = self._solver.basis, self._solver.model
         self.mus, self.theta, self.phi = system._evaluate(parameters)
         if len(self.mus) == 0:
-            raise ValueError(f"the {name} is empty")
+            raise ValueError(f"the {'training' if name == 'greedy' else 'sample'} set is empty")
         self.solved = np.zeros(len(self.mus), bool)
         self.coordinates = np.empty((0, 0), Scalar)
         """The snapshots in the orthonormal basis, as the columns of a triangular matrix."""
-        self._system, self._rtol = system, rtol
+        self._system, self._rtol = system, settings.rtol
         self._x = system.vectors[0].duplicate()
-        self.model.update()
+        self.model.update(certify=True)
 
     def first(self) -> int:
         """The first parameter whose solution is not zero."""
@@ -121,15 +125,15 @@ class _Snapshots:
     def add(self, index: int) -> bool:
         """Solve at one of the parameters; whether that made the basis grow."""
         size, one = len(self.basis), slice(index, index + 1)
-        fit = self.model.fit(self.theta[one], self.phi[one], self._rtol)
-        (a,), (estimate,) = self._system._comm.agree(fit)
+        (a,), (estimate,) = self.model.fit(self.theta[one], self.phi[one], self._rtol)
         doubted = estimate.plain <= self._rtol < estimate.weighted
         with self._x as local:
             self.model.block.combine(a, out=local)
-        point = Point(self.mus[index], self.theta[index], self.phi[index], a, doubted)
-        self._solver.solve(point, self._x, allow_cancellation=True)
+        point = Point(self.mus[index], self.theta[index], self.phi[index], a, doubted, doubted)
+        residual, entry = self._solver.solve(point, self._x, snapshot=True)
+        self._journal.record(self.basis, entry, residual)
         self.solved[index] = True
-        self.model.update()
+        self.model.update(certify=True)
         if len(self.basis) == size:
             return False
         self.coordinates = np.pad(self.coordinates, (0, 1))
@@ -138,6 +142,7 @@ class _Snapshots:
 
     def close(self) -> None:
         self.basis._end_training()
+        self._journal.files.flush()
         self._solver.destroy()
         self._x.destroy()
 

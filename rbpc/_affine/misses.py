@@ -1,120 +1,152 @@
-"""The solves of an affine system that the basis cannot serve: form A(μ), iterate, and learn."""
+"""The solves of an affine system that are finished at full size: form A(μ), iterate, and learn."""
 
 import math
-from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from rbpc._affine.accuracy import SLACK, Accuracy, rounding_of_sums
+from rbpc._affine.accuracy import SLACK, Accuracy, bound_on_rounding, rounding_of_sums
+from rbpc._affine.driver import MARGIN
 from rbpc._affine.errors import CancellationError
 from rbpc._affine.fields import Fields, FoundFields, NamedFields
+from rbpc._affine.journal import memory
 from rbpc._affine.reduced import ReducedModel
-from rbpc._affine.refinement import Refinement
+from rbpc._affine.refinement import Attempt, Refinement
+from rbpc._affine.settings import Settings
 from rbpc._affine.system import AffineSystem, Point
 from rbpc._basis.basis import Basis, Step
-from rbpc._engine.driver import Driver
 from rbpc._petsc import Array, PETSc, destroy
-from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
+from rbpc._petsc.krylov import digits_between
 from rbpc._petsc.system import System
-
-MAX_ITERATIONS = 10_000
+from rbpc._policy.budget import Budget
+from rbpc._stats import Entry, Outcome
 
 # The fields are found again once the terms' proportions have changed by this factor.
 _NEW_PROPORTIONS = 1e4
+# To orthogonalise a new vector, Gram-Schmidt reads the basis this many times.
+_PASSES_TO_LEARN = 4
+# The interpreter's work around a solve that iterates, in that around one Krylov run.
+_KRYLOV_CALLS = 2
+# Until a solve has shown it: the products for one digit, over the cube root of the unknowns.
+_TYPICAL_DIGIT = 0.5
 
 
 class Misses:
-    """Solves at full size, from the reduced solution. Its methods are collective.
+    """Solves from the reduced solution, and keeps the accounts. Its methods are collective.
 
-    It reads ``-pc_rb_cycle``, ``-pc_rb_adaptive_gamma`` and ``-pc_rb_smoother_*`` after
-    ``prefix``, with ``options`` as their defaults.
+    Args:
+        settings: With ``learn`` decided.
+        pc: A smoother for A(μ) that the caller keeps up to date, in place of that of the options.
     """
 
     def __init__(
-        self,
-        system: AffineSystem,
-        basis: Basis,
-        rtol: float,
-        *,
-        learn: bool,
-        max_size: int,
-        method: str = "rbcg",
-        max_iterations: int = MAX_ITERATIONS,
-        options: Mapping[str, Any] | None = None,
-        prefix: str = "",
+        self, system: AffineSystem, basis: Basis, settings: Settings, pc: PETSc.PC | None = None
     ) -> None:
-        if not isinstance(system, AffineSystem):
-            raise TypeError(f"system must be an AffineSystem, not a {type(system).__name__}")
-        if not isinstance(basis, Basis):
-            raise TypeError(f"basis must be a Basis, not a {type(basis).__name__}")
-        if method not in ("rbcg", "rbi"):
-            raise ValueError(f"method must be 'rbcg' or 'rbi'; got {method!r}")
-        if not 0 < rtol < 1:
-            raise ValueError(f"rtol must lie between 0 and 1; got {rtol!r}")
-        max_size, limit = (
-            require_count("max_size", max_size),
-            require_count("max_iterations", max_iterations),
-        )
         self.basis, self.model = ReducedModel.of(system, basis)
-        self._system, self._rtol, self._learns = system, rtol, learn
+        self.settings, self._system = settings, system
         self._A: PETSc.Mat | None = None
         self._revision = -1
         self._fields: tuple[Fields, Array] | None = None
-        with defaults(prefix, _checked(options or {})):
-            self.options = replace(Options().updated(prefix), learn=False, max_size=max_size)
-            self._driver = Driver(
-                system._comm,
-                self.basis,
-                self.options,
-                prefix,
-                method=method,
-                pc=system._smoother,
-                persistent=True,
-            )
-        self._refinement = Refinement(system._comm, self._driver, rtol, limit)
+        self._budget, self._model_work = Budget(), (self.model.work, self.model.optional_work)
+        self._driver = settings.driver(system._comm, self.basis, pc, persistent=True)
+        self._refinement = Refinement(
+            system._comm, self._driver, settings.rtol, settings.max_iterations
+        )
 
-    def solve(
-        self, point: Point, x: PETSc.Vec, allow_cancellation: bool = False
-    ) -> tuple[int, float]:
-        """Improve the reduced solution in x; the iterations and the true relative residual.
+    def solve(self, point: Point, x: PETSc.Vec, snapshot: bool = False) -> tuple[float, Entry]:
+        """Improve the reduced solution in x; the true relative residual, and the record.
 
-        An error leaves the basis as it was.
+        A ``snapshot`` is learned whatever it costs, and even if the terms cancel. An error leaves
+        the basis as it was.
         """
-        A, b = self._assemble(point), self._system._consistent_rhs(point.phi)
-        guess, fields = x.array_r.copy(), self._fields_of(A, point.theta)
-        with closing(System(self._system._comm, A, A, b)) as system:
-            system.keep(b)
-            attempt = self._refinement.improve(
-                system, x, fields, tight=self._learns, hopeful=point.doubted
-            )
-            assert attempt.accuracy is not None
-            if not (attempt.met or math.isfinite(A.norm())):
-                self._driver.destroy()
-                raise ValueError(f"the matrix holds NaN or infinity at mu = {point.mu}")
-            if not (allow_cancellation and attempt.met):
-                self._refuse_cancellation(point, system, attempt.accuracy)
-            self._refinement.require(attempt, point.mu)
-
+        learns = snapshot or (bool(self.settings.options.learn) and self._budget.open)
+        A, guess = self._assemble(point), x.array_r.copy()
+        attempt = self._improve(point, A, x, learns and self._driver.has_room, snapshot)
+        assert attempt.accuracy is not None
+        self.model.note_check(point, x.array_r, attempt.accuracy, attempt.work)
         if not attempt.iterations:
-            self.hit(point.a)
-        elif self._learns and self._driver.learn(x.array_r - guess, point.a, A.getNullSpace()):
+            return attempt.residual, self.hit(point.a, self.model.price_of_check)
+        self.model.block.weights.rtol = self.settings.rtol
+        if learns and self._driver.learn(x.array_r - guess, point.a, A.getNullSpace()):
             self.basis._record(Step(point.mu, attempt.first, attempt.iterations))
-        self.model.reweigh(point, x.array_r, attempt.accuracy)
-        return attempt.iterations, attempt.residual
+        return attempt.residual, self._settle(attempt, learns)
 
-    def hit(self, a: Array) -> None:
-        """Note that W·a was a solution, so that a compression keeps it."""
-        if self._learns and len(a) == len(self.model.block):
-            self._driver.hit(a)
+    def hit(self, a: Array, check: float = 0.0) -> Entry:
+        """The record of a solution W·a, whose ``check`` at full size took so many products."""
+        if self.settings.options.learn and len(a) == len(self.model.block):
+            self._driver.hit(a)  # So that a compression keeps it.
+        overhead = self._spend(0.0)
+        self._budget.settle(0.0, share=1.0)
+        return self._entry(Outcome.HIT, 0, overhead + check, self._whole_solve())
 
     def destroy(self) -> None:
         """Free the matrix and the smoother."""
         self._driver.destroy()
         destroy(self._A)
         self._A = None
+
+    def _improve(
+        self, point: Point, A: PETSc.Mat, x: PETSc.Vec, tight: bool, may_cancel: bool
+    ) -> Attempt:
+        b = self._system._consistent_rhs(point.phi)
+        with closing(System(self._system._comm, A, A, b)) as system:
+            system.keep(b)
+            fields = self._fields_of(system, point.theta)
+            attempt = self._refinement.improve(
+                system, x, fields, tight=tight, hopeful=point.hopeful
+            )
+            assert attempt.accuracy is not None
+            if not (attempt.met or math.isfinite(A.norm())):
+                self._driver.destroy()
+                raise ValueError(f"the matrix holds NaN or infinity at mu = {point.mu}")
+            if not (may_cancel and attempt.met):
+                self._refuse_cancellation(point, system, attempt.accuracy)
+            self._refinement.require(attempt, point.mu)
+        return attempt
+
+    def _settle(self, attempt: Attempt, learns: bool) -> Entry:
+        """Close the accounts of a solve that has iterated."""
+        rtol, prices = self.settings.rtol, self.model.prices
+        gained, lacked = digits_between(1.0, attempt.first), digits_between(attempt.first, rtol)
+        share = gained / (gained + lacked) if gained else 0.0
+        # The digits beyond the tolerance cost as much as the others, unless one step gives all.
+        extra = MARGIN * (attempt.tight and attempt.iterations > 1)
+        margin = attempt.work * extra / (extra + lacked) if extra else 0.0
+        needed = attempt.work - margin + _KRYLOV_CALLS * prices.starting_a_ksp
+        # A guess that gains more digits than that has repaid them already.
+        self._budget.spend(margin * (gained < extra))
+        overhead = self._spend(learns * _PASSES_TO_LEARN * len(self.basis) * prices.vector)
+        self._budget.settle(needed, share, gained)
+        backed_off = self.settings.options.learn and not learns
+        return self._entry(
+            Outcome.BACKED_OFF if backed_off else Outcome.MISS,
+            attempt.iterations,
+            needed + margin + overhead + self.model.price_of_check,
+            max(self._whole_solve() if share else 0.0, needed),
+            attempt.near_rounding,
+        )
+
+    def _spend(self, work: float) -> float:
+        """Charge the budget with that, and with the guess and what the model has spent for it."""
+        model, prices = self.model, self.model.prices
+        (before, optional), self._model_work = self._model_work, (model.work, model.optional_work)
+        work += model.work - before + len(model.block) * prices.vector
+        self._budget.spend(work - (model.optional_work - optional))  # That has its own account.
+        return work + prices.starting_a_ksp / 2
+
+    def _whole_solve(self) -> float:
+        """The products that the smoother alone would take."""
+        digits = digits_between(1.0, self.settings.rtol)
+        typical = _TYPICAL_DIGIT * digits * math.cbrt(self.model.prices.rows)
+        return self._budget.whole_solve or typical
+
+    def _entry(
+        self, outcome: Outcome, iterations: int, work: float, alone: float, rounding: bool = False
+    ) -> Entry:
+        options, basis = self.settings.options, self.basis
+        alone += self.model.price_of_terms  # The smoother alone would need A(μ) too.
+        bound = options.max_size if options.learn else None
+        return Entry(outcome, iterations, work, alone, len(basis), memory(basis), bound, rounding)
 
     def _assemble(self, point: Point) -> PETSc.Mat:
         if self._revision != self._system._revision:
@@ -123,46 +155,33 @@ class Misses:
         self._A = self._system._matrix(point.theta, self._A)
         return self._A
 
-    def _fields_of(self, A: PETSc.Mat, theta: Array) -> Fields:
+    def _fields_of(self, system: System, theta: Array) -> Fields:
         comm, labels = self._system._comm, self._system._fields
         if self._fields is None or (labels is None and comm.any(_unlike(theta, self._fields[1]))):
-            self._fields = (
-                FoundFields(comm, A) if labels is None else NamedFields(comm, labels),
-                theta,
-            )
+            if labels is None:
+                self._fields = FoundFields(comm, system.A, system.diagonal), theta
+            else:
+                self._fields = NamedFields(comm, labels), theta
         return self._fields[0]
 
     def _refuse_cancellation(self, point: Point, system: System, accuracy: Accuracy) -> None:
-        matrices = list(zip(point.theta, self._system.matrices, strict=True))
-        vectors = list(zip(point.phi, self._system.vectors, strict=True))
-        rounding = rounding_of_sums(system, accuracy, matrices, vectors)
-        if rounding > max(SLACK * self._rtol, 100 * accuracy.weighted.rounding):
+        terms, rtol = self._system, self.settings.rtol
+        limit = max(SLACK * rtol, 100 * accuracy.weighted.rounding)
+        matrices = list(zip(point.theta, terms._sum.terms, strict=True))
+        vectors = list(zip(point.phi, terms.vectors, strict=True))
+        with np.errstate(invalid="ignore"):
+            row_sum = abs(point.theta) @ terms._sum.norms
+        if bound_on_rounding(system, accuracy, row_sum, vectors) <= limit:
+            return
+        if (rounding := rounding_of_sums(system, accuracy, matrices, vectors)) > limit:
             self._driver.destroy()
             raise CancellationError(
                 f"at mu = {point.mu} the terms cancel, and rounding in their sum alone gives a "
-                f"relative residual of {rounding:.1e}, above rtol = {self._rtol:.1e}. Split the "
+                f"relative residual of {rounding:.1e}, above rtol = {rtol:.1e}. Split the "
                 f"system into terms that do not; theta is {point.theta} and phi is {point.phi}."
             )
-
-
-def require_count(name: str, value: int) -> int:
-    """The value, which must be a positive integer."""
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a positive integer; got {value!r}")
-    return int(value)
 
 
 def _unlike(theta: Array, other: Array) -> bool:
     products = abs(np.outer(theta, other))
     return bool((products > _NEW_PROPORTIONS * products.T).any())
-
-
-def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
-    known = ("pc_rb_cycle", "pc_rb_adaptive_gamma", "pc_rb_monitor")
-    options = {name.lstrip("-"): value for name, value in options.items()}
-    for name in options:
-        if name not in known and not name.startswith(SMOOTHER_PREFIX):
-            raise ValueError(
-                f"unknown option {name!r}; use {', '.join(known)} or {SMOOTHER_PREFIX}*"
-            )
-    return options

@@ -1,4 +1,9 @@
-"""An affine system projected on a basis: the paper's offline-online procedure."""
+"""An affine system projected on a basis: the paper's offline-online procedure.
+
+The Galerkin matrices cost a product for each term and vector, and always follow the basis. The
+certificate, which spares a solve its check at full size, costs up to a hundred times as much. So it
+is brought up to date only once the checks have cost as much, or where the fit needs it.
+"""
 
 import math
 from weakref import WeakKeyDictionary, proxy
@@ -6,21 +11,28 @@ from weakref import WeakKeyDictionary, proxy
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from rbpc._affine.accuracy import Accuracy, product
-from rbpc._affine.certificate import Certificate, Estimate
+from rbpc._affine.accuracy import Accuracy
+from rbpc._affine.certificate import UNKNOWN, Certificate, Estimate
 from rbpc._affine.columns import Columns, FoldedColumns, WeightedColumns, Weighting
+from rbpc._affine.sums import MatrixSum
 from rbpc._affine.system import AffineSystem, Point
 from rbpc._basis.basis import Basis
 from rbpc._basis.block import Block
 from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, square
 from rbpc._petsc.comm import Comm
+from rbpc._petsc.product import product
+from rbpc._smoother.traits import Prices
 
 # The most vectors of full length that the residuals may take: 1 KiB for each real unknown.
 _MAX_COLUMNS = 128
 # They may take twice as many if those fit in this much on each rank.
 _SPARE_BYTES = 2**28
-# The full checks, for each basis vector, after which new row weights are taken at the latest.
-_MOST_PATIENCE = 2
+# The certificate starts with the credit of so many checks, which pays for that of a small basis.
+_ADVANCE = 20
+# It may also take this share of the work of misses, on the chance that hits will follow.
+_SHARE_OF_MISSES = 0.1
+# New row weights may serve no better than the old ones, so they are charged this many times.
+_RISK_OF_WEIGHTS = 3
 
 # For each system, the last model made of it, so that a Solver inherits the greedy's work.
 _latest: WeakKeyDictionary[AffineSystem, "ReducedModel"] = WeakKeyDictionary()
@@ -29,27 +41,31 @@ _cholesky_solve = get_lapack_funcs("posv", dtype=Scalar)
 
 
 class ReducedModel:
-    """The terms' images of the basis, in small matrices that follow the basis as it grows.
+    """The terms' images of the basis, in small matrices. Its methods are collective.
 
-    `fit` communicates nothing. Unlike processors round differently, so use rank 0's answer.
+    Attributes:
+        work: The products that its updates have taken so far.
+        optional_work: The part of that for a certificate that no fit needed.
     """
 
     _plain: Columns
-    _definite: bool
 
     def __init__(self, system: AffineSystem, block: Block) -> None:
         # Through a strong reference the table above would keep every system alive.
         self._system, self.block = proxy(system), block
+        self.work = self.optional_work = 0.0
         generator = np.random.default_rng(block.comm.rank)
         self._signs = generator.integers(2, size=block.sizes[0], dtype=np.int8) * 2 - 1
         self._scrambler = self._signs * generator.uniform(0.75, 1.75, block.sizes[0])
         self._state = (-1, -1, -1)
         self._weighted: WeightedColumns | None = None
-        self._doubts, self._patience = 0, 0.25
+        self._certificate: Certificate | None = None
+        self._credit = 0.0
+        """The products that may be spent on the certificate."""
 
     @staticmethod
     def of(system: AffineSystem, basis: Basis) -> tuple[Basis, "ReducedModel"]:
-        """The basis, laid out like the system, and the model on it. Collective."""
+        """The basis, laid out like the system, and the model on it."""
         basis, block = basis._laid_out(system._comm, system._sizes)
         if system not in _latest or _latest[system].block is not block:
             _latest[system] = ReducedModel(system, block)
@@ -60,108 +76,158 @@ class ReducedModel:
         """Whether the plain residuals are exact up to rounding, or estimates to a few per cent."""
         return self._plain.exact
 
-    def update(self) -> None:
-        """Take in the new vectors; start again if a term or an old vector changed. Collective."""
+    @property
+    def prices(self) -> Prices:
+        """Those of work, in products with A(μ)."""
+        return self._sum.prices
+
+    @property
+    def price_of_terms(self) -> float:
+        """That of a product with each term, which is about that of forming A(μ)."""
+        return self._sum.price_of_terms
+
+    @property
+    def price_of_check(self) -> float:
+        """That of forming A(μ) and measuring a solution with it, in products."""
+        return self.price_of_terms + 6 + 3 * self.prices.starting_a_ksp
+
+    def update(self, certify: bool = False) -> None:
+        """Follow the basis and the terms; with the certificate too if asked, or if it has paid."""
         system, block = self._system, self.block
         before, state = self._state, (system._revision, block.epoch, len(block))
-        if state == before:
+        if state == before and self._certificate is not None:
             return
         # So that after an error or an interrupt nothing half done is built on.
-        self._state = (-1, -1, -1)
+        self._state, self._certificate = (-1, -1, -1), None
         if state[0] != before[0]:
-            self._hermitian = all(_is_hermitian(block.comm, A) for A in system.matrices)
+            self._sum: MatrixSum = system._sum
+            self._hermitian = all(_is_hermitian(block.comm, A) for A in self._sum.terms)
             self._weighted = None
+            self._credit = max(self._credit, _ADVANCE * self.price_of_check)
         if state[:2] != before[:2]:
             self._restart()
-        columns = len(system.vectors) + len(system.matrices) * len(block)
         fitting = _SPARE_BYTES * block.comm.size / (max(block.sizes[1], 1) * block.rows.itemsize)
-        if self.exact and columns > np.clip(fitting, _MAX_COLUMNS, 2 * _MAX_COLUMNS):
+        if self.exact and self._width > min(max(fitting, _MAX_COLUMNS), 2 * _MAX_COLUMNS):
             self._plain = FoldedColumns(block.comm, self._signs)
-        self._project()
-        self._certificate = Certificate(system, self._plain, self._weighted)
+        price = self._price(self._factors)
+        if not (certify := certify or not self._hermitian) and price <= self._credit:
+            certify, self._credit = True, self._credit - price
+            self.optional_work += self._price(self._factors, overhead=False)
+        self._project(self._factors if certify else [])
+        if certify:
+            self._certificate = Certificate(system, self._plain, self._weighted)
         self._state = state
 
     def fit(self, theta: Array, phi: Array, rtol: float) -> tuple[Array, list[Estimate]]:
-        """For each row of the arguments, the coefficients of a solution, and its residuals."""
+        """For each row of the arguments, the coefficients of a solution, and its residuals.
+
+        Every rank gets rank 0's, since unlike processors round differently.
+        """
+        comm, a, size = self.block.comm, phi @ self._loads, len(self.block)
+        others = [m for m in range(len(a) if size else 0) if not self._galerkin(theta[m], a[m])]
+        if self._certificate is None:
+            galerkin, unfit = comm.agree((a, bool(others)))
+            if not unfit:
+                return galerkin, [UNKNOWN] * len(a)
+            self.update(certify=True)
         certificate = self._certificate
-        a = phi @ self._loads
-        for m in range(len(a) if len(self.block) else 0):
-            if not self._galerkin(theta[m], a[m]):
-                a[m] = certificate.least(theta[m], phi[m])
-        estimates = certificate.estimate(theta, phi, a)
-        for m, estimate in enumerate(estimates):
-            if self._weighted and estimate.weighted > max(
-                rtol, 0 if self._weighted.weighting.blur > rtol else estimate.plain
-            ):
+        assert certificate is not None
+        for m in others:
+            a[m] = certificate.least(theta[m], phi[m])
+        estimates, blur = certificate.estimate(theta, phi, a), certificate.blur
+        for m, estimate in enumerate(estimates if self._weighted else ()):
+            if estimate.weighted > max(rtol, 0 if blur > rtol else estimate.plain):
                 one = slice(m, m + 1)
                 a[m] = certificate.least_weighted(theta[m], phi[m], rtol)
                 (estimates[m],) = certificate.estimate(theta[one], phi[one], a[one])
-        return a, estimates
+        return comm.agree((a, estimates))
 
-    def reweigh(self, point: Point, x: Array, accuracy: Accuracy) -> None:
-        """Take the row weights of this solution, if ours have served badly. Collective."""
+    def note_check(self, point: Point, x: Array, accuracy: Accuracy, work: float) -> None:
+        """Note a solve that was finished at full size, with that ``work`` of iterations.
+
+        Its row weights replace the certificate's if those have served badly.
+        """
+        self._credit += _SHARE_OF_MISSES * work if work else self.price_of_check
         old = self._weighted.weighting if self._weighted else None
         if old and old.covers(point):
-            self._doubts += point.doubted or old.differs_from(accuracy)
-            # New weights cost a pass over the basis, which a few full checks must have paid for.
-            if self._doubts <= self._patience * len(self.block):
+            fresh = WeightedColumns(old, self._signs)
+            surcharge = (_RISK_OF_WEIGHTS - 1) * self._price([fresh])
+            if self._credit < surcharge + self._price([self._plain, fresh]):
                 return
-            # Where no weights suit the whole family, ever fewer are tried.
-            self._patience = min(2 * self._patience, _MOST_PATIENCE)
+            if not (point.doubted or old.differs_from(accuracy)):
+                return
+            self._credit -= surcharge
         weighting = Weighting.of(self._system, point, x * self._scrambler, accuracy, old)
-        self._weighted = WeightedColumns(weighting, self._signs)
-        self._doubts, self._state = 0, (*self._state[:2], -1)
+        self._weighted, self._certificate = WeightedColumns(weighting, self._signs), None
 
     def matrix(self, theta: Array) -> Array:
-        """WᴴA(μ)W for the coefficients ``theta``, if the terms are Hermitian."""
+        """WᴴA(μ)W for the coefficients ``theta``, if the terms are Hermitian. Not collective."""
         size = len(self.block)
         return (theta @ self._matrices.reshape(len(theta), size * size)).reshape(size, size)
 
+    @property
+    def _factors(self) -> list[Columns]:
+        return [self._plain] if self._weighted is None else [self._plain, self._weighted]
+
+    @property
+    def _width(self) -> int:
+        """The number of columns f_r and A_q·w_n."""
+        return len(self._system.vectors) + len(self._system.matrices) * len(self.block)
+
+    def _price(self, factors: list[Columns], overhead: bool = True) -> float:
+        """The products that it takes to complete some factors, with the interpreter's share."""
+        prices, missing = self._sum.prices, self._width - min(map(len, factors), default=math.inf)
+        products = 2 * self._sum.price_of_terms / len(self._system.matrices)
+        each = products + overhead * prices.starting_a_ksp / 2
+        return max(missing, 0) * each + sum(f.price(self._width, prices) for f in factors)
+
     def _galerkin(self, theta: Array, a: Array) -> bool:
-        """Turn a reduced load into the Galerkin solution, if the family is positive definite."""
-        if not self._definite or (COMPLEX and theta.imag.any()):
+        """Turn a reduced load into the Galerkin solution, if WᴴA(μ)W is positive definite."""
+        if not self._hermitian or (COMPLEX and theta.imag.any()):
             return False
         _, a[:], failed = _cholesky_solve(self.matrix(theta), a)
-        # An indefinite matrix may project to a definite one, so do not try the other μ either.
-        self._definite = not failed
-        return self._definite
+        return not failed
 
     def _restart(self) -> None:
         system, block = self._system, self.block
-        self._definite = self._hermitian
         self._matrices: Array = np.empty((len(system.matrices), 0, 0), Scalar)
         self._loads: Array = np.empty((len(system.vectors), 0), Scalar)
         self._plain = Columns(block.comm, block.sizes)
         if self._weighted:
             self._weighted = WeightedColumns(self._weighted.weighting, self._signs)
 
-    def _project(self) -> None:
-        """Bring each small matrix up to the basis, with one product for each term and vector."""
+    def _project(self, factors: list[Columns]) -> None:
+        """Bring the Galerkin matrices and these factors up to the basis."""
         system, block = self._system, self.block
-        terms, loads, known = len(system.matrices), system._loads(), self._loads.shape[1]
-        takers = [self._plain, *filter(None, [self._weighted])]
-        for taker in takers:
-            for f, given in list(zip(loads, system.vectors, strict=True))[len(taker) :]:
-                taker.append(f, given.array_r)
+        terms, loads, known = len(system.matrices), len(system.vectors), self._loads.shape[1]
+        if known == len(block) and not factors:
+            return
+        passes = (len(block) - known) * len(block) * (1 + terms / 4) * self._hermitian
+        self.work += self._price(factors, overhead=False) + passes * self._sum.prices.vector
+        self.work += 0 if factors else (len(block) - known) * self._sum.price_of_terms
+        consistent = system._loads()
+        for factor in factors:
+            for f, given in list(zip(consistent, system.vectors, strict=True))[len(factor) :]:
+                factor.append(f, given.array_r)
         grown = (0, len(block) - known)
         self._matrices = np.pad(self._matrices, [(0, 0), grown, grown])
         self._loads = np.pad(self._loads, [(0, 0), grown])
-        for n in range((min(map(len, takers)) - len(loads)) // terms, len(block)):
+        for n in range(min([known, *((len(f) - loads) // terms for f in factors)]), len(block)):
             w = block.rows[n]
-            images, scrambled = (
-                np.array([product(A, w) for A in system.matrices]),
-                w * self._scrambler,
-            )
-            for q, A in enumerate(system.matrices):
+            images = np.array([product(A, w) for A in self._sum.terms])
+            if lagging := [factor for factor in factors if len(factor) == loads + n * terms]:
                 # With random signs nothing cancels, which shows how large the rounding errors are.
-                uncancelled = product(A, scrambled)
-                for taker in takers:
-                    if len(taker) == len(loads) + n * terms + q:
-                        taker.append(images[q], uncancelled)
+                scrambled = w * self._scrambler
+                for A, image in zip(self._sum.terms, images, strict=True):
+                    uncancelled = product(A, scrambled)
+                    for factor in lagging:
+                        factor.append(image, uncancelled)
             if n >= known and self._hermitian:
-                self._matrices[:, :, n] = dots = block.dots(images)
-                self._matrices[:, n, :] = dots.conj()
-                self._loads[:, n] = block.comm.sum([np.vdot(w, f) for f in loads])
+                self._matrices[:, : n + 1, n] = dots = block.dots(images, n + 1)
+                self._matrices[:, n, : n + 1] = dots.conj()
+                self._loads[:, n] = block.comm.sum([np.vdot(w, f) for f in consistent])
+        if not np.isfinite(self._matrices).all():
+            raise ValueError("a matrix of the system, or the basis, holds NaN or infinity")
 
 
 def _is_hermitian(comm: Comm, A: PETSc.Mat) -> bool:

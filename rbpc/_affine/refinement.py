@@ -1,18 +1,20 @@
 """Full-size solves that are accurate in the given units and in the solution's own."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rbpc._affine.accuracy import NOISE, SLACK, Accuracy, Norm, measure
+from rbpc._affine.driver import Driver, Outcome
 from rbpc._affine.errors import ConvergenceError
 from rbpc._affine.fields import Fields
-from rbpc._engine.driver import Driver, Outcome
 from rbpc._petsc import Array, PETSc, Scalar, destroy, square
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.system import System
+from rbpc._stats import Entry
+from rbpc._stats import Outcome as Kind
 
 # The weights come from the solution, and improve with it: by the tolerance's digits each round.
 _ROUNDS = 6
@@ -30,10 +32,15 @@ class Attempt:
     x: PETSc.Vec
     fields: Fields
     tight: bool
+    units: Array | None = None
+    """As for `measure`."""
     accuracy: Accuracy | None = None
     iterations: int = 0
+    work: float = 0.0
+    """That of the iterations, in products."""
     first: float = math.nan
     reason: str = ""
+    near_rounding: bool = False
     met: bool = False
 
     @property
@@ -51,19 +58,27 @@ class Refinement:
     def __init__(self, comm: Comm, driver: Driver, rtol: float, max_iterations: int) -> None:
         self._comm, self._driver, self._rtol, self._limit = comm, driver, rtol, max_iterations
 
-    def solve(self, system: System, x: PETSc.Vec, fields: Fields) -> Attempt:
+    def solve(
+        self, system: System, x: PETSc.Vec, fields: Fields, units: Array | None = None
+    ) -> tuple[Attempt, Entry]:
         """Solve from the driver's own guess. The driver learns if its options say so."""
-        attempt, driver = Attempt(system, x, fields, bool(self._driver.options.learn)), self._driver
+        driver = self._driver
+        attempt = Attempt(system, x, fields, bool(driver.options.learn), units)
         outcome = driver.solve(
             system.A, system.b, x, self._rtol, self._limit, transposed=system.transposed
         )
-        start = x.array_r.copy()
+        start, entry = x.array_r.copy(), outcome.entry
         self._note(attempt, outcome)
         self._measure(attempt)
         self._refine(attempt)
-        if attempt.met and attempt.tight and attempt.iterations > outcome.iterations:
+        if attempt.iterations == outcome.iterations:
+            return attempt, entry
+        if attempt.met and attempt.tight and entry.outcome is not Kind.BACKED_OFF:
             driver.learn(x.array_r - start, np.zeros(0, Scalar), system.null_space)
-        return attempt
+        kind = Kind.MISS if entry.outcome is Kind.HIT else entry.outcome
+        return attempt, replace(
+            entry, outcome=kind, iterations=attempt.iterations, work=attempt.work
+        )
 
     def improve(
         self, system: System, x: PETSc.Vec, fields: Fields, *, tight: bool, hopeful: bool
@@ -77,7 +92,9 @@ class Refinement:
         attempt = Attempt(system, x, fields, tight)
         if zero := system.b.norm() == 0:
             x.zeroEntries()
-        if zero or hopeful:
+        if hopeful and not zero:
+            attempt.first = system.residual(x, system.vector()).norm() / system.b.norm()
+        if zero or attempt.first <= self._rtol:
             attempt.first = self._measure(attempt).plain.value
         if not attempt.first <= self._rtol:
             self._iterate(attempt, system.b, x, self._rtol)
@@ -96,10 +113,12 @@ class Refinement:
         name, norm = "true relative", accuracy.plain
         if norm.value <= rtol:
             name, norm = "unit-free relative", accuracy.weighted
-        raise ConvergenceError(
+        error = ConvergenceError(
             f"at mu = {mu} the {name} residual is {norm.value:.2e}, above rtol = {rtol:.2e}, "
             f"after {attempt.iterations} iterations: {self._diagnosis(attempt, norm)}"
         )
+        error._iterations = attempt.iterations
+        raise error
 
     def _refine(self, attempt: Attempt) -> None:
         """After a solve in the plain norm, make up for whatever the units have hidden from it."""
@@ -107,7 +126,8 @@ class Refinement:
         assert accuracy is not None
         aim = accuracy.plain.value / (2 * max(accuracy.shortfall(rtol), 1))
         if (
-            1 < accuracy.shortfall(rtol) < _NEAR
+            attempt.units is None
+            and 1 < accuracy.shortfall(rtol) < _NEAR
             and rtol > aim > 10 * NOISE * accuracy.plain.rounding
         ):
             # A few more digits keep CG, where the weighted norm would need GMRES.
@@ -118,8 +138,8 @@ class Refinement:
             if accuracy.meets(rtol) or spent:
                 break
             if accuracy.weighted.value > _ROUGH:
-                accuracy = measure(system, attempt.x, attempt.fields, ahead=True)
-            weights, aim = self._norm(system, accuracy)
+                accuracy = measure(system, attempt.x, attempt.fields, True, attempt.units)
+            weights, aim = self._norm(attempt, accuracy)
             outcome = self._iterate(attempt, system.b, attempt.x, aim, weights)
             accuracy = self._measure(attempt)
             if not outcome.last <= max(aim, outcome.first / 10):
@@ -139,7 +159,7 @@ class Refinement:
         r, change, steady = x.duplicate(), x.duplicate(), False
         for _ in range(3):
             change.zeroEntries()
-            weights, _ = self._norm(system, accuracy)
+            weights, _ = self._norm(attempt, accuracy)
             outcome = self._iterate(attempt, system.residual(x, r), change, 1e-5, weights)
             moved = abs(change.array_r) > SLACK**2 * self._rtol * attempt.fields.sizes(
                 abs(x.array_r)
@@ -173,20 +193,23 @@ class Refinement:
         self._note(attempt, outcome)
         return outcome
 
-    def _norm(self, system: System, accuracy: Accuracy) -> tuple[Array, float]:
+    def _norm(self, attempt: Attempt, accuracy: Accuracy) -> tuple[Array, float]:
         """Row weights, and the relative residual under them that meets both limits."""
         weighted = max(self._rtol, NOISE * accuracy.weighted.rounding / 2)
-        plain = system.b.norm() * accuracy.plain_limit(self._rtol)
-        weights = np.hypot(accuracy.weights / weighted, 1 / plain)
-        return weights, self._comm.sum([square(weights * system.b.array_r)])[0] ** -0.5
+        load, units = attempt.system.b.array_r, 1.0 if attempt.units is None else attempt.units
+        plain = self._comm.sum([square(units * load)])[0] ** 0.5 * accuracy.plain_limit(self._rtol)
+        weights = np.hypot(accuracy.weights / weighted, units / plain)
+        return weights, self._comm.sum([square(weights * load)])[0] ** -0.5
 
     def _measure(self, attempt: Attempt) -> Accuracy:
-        attempt.accuracy = measure(attempt.system, attempt.x, attempt.fields)
+        attempt.accuracy = measure(attempt.system, attempt.x, attempt.fields, units=attempt.units)
         return attempt.accuracy
 
     def _note(self, attempt: Attempt, outcome: Outcome) -> None:
         attempt.iterations += outcome.iterations
+        attempt.work += outcome.entry.work
         attempt.reason = outcome.reason
+        attempt.near_rounding |= outcome.entry.near_rounding
         if math.isnan(attempt.first):
             attempt.first = outcome.first
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,11 +11,15 @@ from numpy.typing import ArrayLike
 
 from rbpc._affine.certificate import Estimate
 from rbpc._affine.family import AffineFamily
-from rbpc._affine.misses import MAX_ITERATIONS, Misses
-from rbpc._affine.system import AffineSystem, Point
+from rbpc._affine.journal import Journal, Result
+from rbpc._affine.misses import Misses
+from rbpc._affine.settings import MAX_ITERATIONS, Settings
+from rbpc._affine.system import AffineSystem, Point, require_system
 from rbpc._basis.basis import Basis
 from rbpc._outputs.evaluation import Evaluation, Request
 from rbpc._petsc import Array, PETSc, destroy
+from rbpc._petsc.options import Options
+from rbpc._stats import Entry, Stats
 
 _CERTIFIED = PETSc.Log.Event("RBCertified")
 _BATCH = 16
@@ -23,19 +27,9 @@ _BATCH = 16
 # A folded residual is off by a few per cent.
 _FOLDING_ERROR = 0.15
 
-_Verdict = Literal["passes", "unsure", "doubted", "fails"]
-"""Unsure: only the plain residual is left to check. Doubted: the weighted one is, too."""
-
-
-@dataclass(frozen=True)
-class Result:
-    """A solution, which stays valid whatever is solved later."""
-
-    x: PETSc.Vec
-    iterations: int
-    """Full-size iterations: 0 where the reduced solution met the tolerance."""
-    residual: float
-    """The true relative residual ‖f − A·x‖ / ‖f‖."""
+_Verdict = Literal["passes", "unsure", "doubted", "unknown", "fails"]
+"""Unsure: only the plain residual is left to check. Doubted: the weighted one is, too.
+Unknown: there is no certificate."""
 
 
 class Solver:
@@ -53,11 +47,11 @@ class Solver:
         method: ``"rbcg"``, which is CG where the matrix allows it and else GMRES, or
             the stationary iteration ``"rbi"``.
         learn: Whether to add the solutions that needed iterations to the basis, in place.
-            By default, only if no basis was given.
+            By default, only if no basis was given or loaded, or with ``pc_rb_pool``.
         max_size: A learning basis that has this many vectors is compressed, to make room.
         max_iterations: The limit for one solve.
-        options: Defaults for the PETSc options ``pc_rb_smoother_*``, ``pc_rb_cycle``,
-            ``pc_rb_adaptive_gamma`` and ``pc_rb_monitor``, as a dictionary.
+        options: Any of the options ``pc_rb_*``, as a dictionary. They override ``basis``, ``learn``
+            and ``max_size``, and PETSc's database overrides them.
         options_prefix: The prefix of those options in PETSc's database.
     """
 
@@ -74,19 +68,30 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         options_prefix: str = "",
     ) -> None:
-        self._misses = Misses(
-            system,
-            Basis() if basis is None else basis,
-            rtol,
-            learn=basis is None if learn is None else learn,
-            max_size=max_size,
-            method=method,
-            max_iterations=max_iterations,
-            options=options,
-            prefix=options_prefix,
-        )
-        self._system, self._model, self._rtol = system, self._misses.model, rtol
-        self._null_space = system._null_space()
+        require_system(system)
+        if not isinstance(basis, Basis | None):
+            raise TypeError(f"basis must be a Basis, not a {type(basis).__name__}")
+        arguments = Options(learn=learn, max_size=max_size)
+        settings = Settings.read(arguments, options, options_prefix, rtol, method, max_iterations)
+        if (read := settings.options).learn is None:
+            settings = settings.with_options(
+                learn=bool(read.pool) or (basis is None and not read.load)
+            )
+        journal = Journal(system._comm, settings, "Solver")
+        basis = journal.first_basis(basis, system._sizes, max_size)
+        self._start(system, Misses(system, basis, settings), journal)
+
+    @classmethod
+    def _of(cls, system: AffineSystem, misses: Misses, journal: Journal) -> "Solver":
+        """For a front end whose settings are read, and whose journal outlasts the system."""
+        solver = cls.__new__(cls)
+        solver._start(system, misses, journal)
+        return solver
+
+    def _start(self, system: AffineSystem, misses: Misses, journal: Journal) -> None:
+        self._system, self._journal = system, journal
+        self._misses, self._model = misses, misses.model
+        self._rtol, self._null_space = misses.settings.rtol, system._null_space()
         self._family: AffineFamily | None = None
 
     def __repr__(self) -> str:
@@ -97,25 +102,14 @@ class Solver:
         """The basis in use, with whatever has been learned."""
         return self._misses.basis
 
+    @property
+    def stats(self) -> Stats:
+        """The totals of its solves so far. Print them for a summary."""
+        return self._journal.ledger.stats
+
     def solve(self, mu: ArrayLike, out: PETSc.Vec | None = None) -> Result:
         """The solution at ``mu``, in a new Vec or in ``out``, which an error leaves as it was."""
-        mus, theta, phi = self._system._evaluate([mu], out)
-        with _CERTIFIED:
-            a, [(verdict, residual)] = self._certify(theta, phi)
-            x = self._combine(a[0], out if verdict == "passes" else None)
-        if verdict == "passes":
-            self._misses.hit(a[0])
-            return self._result(x, 0, residual)
-        point = Point(mus[0], theta[0], phi[0], a[0], verdict == "doubted")
-        try:
-            iterations, residual = self._finish(point, x, verdict)
-        except BaseException:
-            destroy(x)
-            raise
-        if out is not None:
-            x.copy(out)
-            destroy(x)
-        return self._result(x if out is None else out, iterations, residual)
+        return self._journal.run(self.basis, partial(self._solve, mu, out))
 
     def solve_many(self, mus: Iterable[ArrayLike]) -> list[Result]:
         """The solutions at all of ``mus``, the certified ones by matrix-matrix products."""
@@ -160,6 +154,25 @@ class Solver:
         """Free the matrix and the smoother now."""
         self._misses.destroy()
 
+    def _solve(self, mu: ArrayLike, out: PETSc.Vec | None) -> tuple[Result, Entry]:
+        mus, theta, phi = self._system._evaluate([mu], out)
+        with _CERTIFIED:
+            a, [(verdict, residual)] = self._certify(theta, phi)
+            x = self._combine(a[0], out if verdict == "passes" else None)
+        if verdict == "passes":
+            return self._result(x, residual, self._misses.hit(a[0]))
+        hopeful = verdict in ("doubted", "unknown")
+        point = Point(mus[0], theta[0], phi[0], a[0], verdict == "doubted", hopeful)
+        try:
+            residual, entry = self._finish(point, x, verdict)
+        except BaseException:
+            destroy(x)
+            raise
+        if out is not None:
+            x.copy(out)
+            destroy(x)
+        return self._result(x if out is None else out, residual, entry)
+
     def _solve_batch(self, mus: Array, theta: Array, phi: Array) -> Iterator[Result]:
         block = self._model.block
         with _CERTIFIED:
@@ -168,12 +181,14 @@ class Solver:
             likely = [verdict in ("passes", "unsure") for verdict, _ in judgements]
             solutions = iter(block.combine(a[likely]))
         for m, (verdict, residual) in enumerate(judgements):
-            x = block.as_vec(next(solutions)) if likely[m] else None
+            x, check = block.as_vec(next(solutions)) if likely[m] else None, 0.0
             if verdict == "unsure":
-                residual = self._true_residual(theta[m], phi[m], x)
+                residual = self._system._residual(theta[m], phi[m], x)
+                check = self._model.price_of_terms
             if likely[m] and residual <= self._rtol:
-                self._misses.hit(a[m])
-                yield self._result(x, 0, residual)
+                result, entry = self._result(x, residual, self._misses.hit(a[m], check))
+                self._journal.record(self.basis, entry, residual)
+                yield result
             else:
                 # From the start, since the basis may have grown within the batch.
                 yield self.solve(mus[m])
@@ -182,10 +197,12 @@ class Solver:
         """The reduced solutions, and what the small matrices say of each."""
         self._model.update()
         a, estimates = self._model.fit(theta, phi, self._rtol)
-        return self._model.block.comm.agree((a, [*map(self._judge, estimates)]))
+        return a, [*map(self._judge, estimates)]
 
     def _judge(self, estimate: Estimate) -> tuple[_Verdict, float]:
         (norm, rounding, weighted), rtol, exact = estimate, self._rtol, self._model.exact
+        if math.isnan(norm):
+            return "unknown", norm
         if not norm * (1 if exact else 1 - _FOLDING_ERROR) - 4 * rounding <= rtol:
             return "fails", norm
         if not weighted <= rtol:
@@ -204,31 +221,15 @@ class Solver:
             block.combine(a, out=local)
         return out
 
-    def _finish(self, point: Point, x: PETSc.Vec, verdict: _Verdict) -> tuple[int, float]:
-        """Check x at full size, and improve it if need be; the iterations and the residual."""
+    def _finish(self, point: Point, x: PETSc.Vec, verdict: _Verdict) -> tuple[float, Entry]:
+        """Check x at full size, and improve it if need be; its residual, and the record."""
         if verdict == "unsure":
-            residual = self._true_residual(point.theta, point.phi, x)
+            residual = self._system._residual(point.theta, point.phi, x)
             if residual <= self._rtol:
-                self._misses.hit(point.a)
-                return 0, residual
+                return residual, self._misses.hit(point.a, self._model.price_of_terms)
         return self._misses.solve(point, x)
 
-    def _true_residual(self, theta: Array, phi: Array, x: PETSc.Vec) -> float:
-        """By one product with each term, which is cheaper than forming A(μ)."""
-        r = self._system._consistent_rhs(phi)
-        image, scale = r.duplicate(), r.norm() or 1.0
-        for weight, A in zip(theta, self._system.matrices, strict=True):
-            A.mult(x, image)
-            r.axpy(-weight, image)
-        norm = r.norm()
-        destroy(r, image)
-        return norm / scale
-
-    def _result(self, x: PETSc.Vec, iterations: int, residual: float) -> Result:
+    def _result(self, x: PETSc.Vec, residual: float, entry: Entry) -> tuple[Result, Entry]:
         if self._null_space:
             self._null_space.remove(x)
-        if self._misses.options.monitor:
-            self._system._comm.print(
-                f"  rbpc: N = {len(self.basis)}, {iterations} iterations, residual {residual:.2e}"
-            )
-        return Result(x, iterations, float(residual))
+        return Result(x, entry.iterations, float(residual)), entry

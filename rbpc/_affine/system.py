@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rbpc._affine.sums import MatrixSum, entries
 from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy, has_entries, require_doubles
 from rbpc._petsc.comm import Comm
 
 Coefficients = Callable[[Array], ArrayLike]
-_Structure = PETSc.Mat.Structure
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Point:
     """The coefficients of the reduced solution."""
     doubted: bool = False
     """Whether only the weighted residual kept it from passing."""
+    hopeful: bool = False
+    """Whether it may pass as it is."""
 
 
 class AffineSystem:
@@ -65,13 +67,10 @@ class AffineSystem:
         self._sizes: tuple[int, int] = self.matrices[0].getSizes()[0]
         self._fields: NDArray[np.int_] | None = None
         """For each of this rank's unknowns, a number that those of one unit share, if known."""
-        self._smoother: PETSc.PC | None = None
-        """A smoother for A(μ) that its owner keeps up to date, in place of that of the options."""
         self._revision = 0
         """Counts, alike on all ranks, the changes to the terms that `_evaluate` has seen."""
         self._seen: list[object] = []
-        self._counts: list[object] = []
-        self._union: tuple[PETSc.Mat, list[int]]
+        self._summed: tuple[list[int], MatrixSum] | None = None
         with self._comm.together():
             self._check_terms()
 
@@ -124,19 +123,16 @@ class AffineSystem:
         return stacked, theta, phi
 
     def _matrix(self, theta: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
-        pattern, structures = self._pattern
+        total = self._sum
         if out is None:
             self._comm.collect_garbage()
-            out = pattern.duplicate()
+            out = total.pattern.duplicate()
             self._attach_null_spaces(out)
-        else:
-            if any(out.handle == term.handle for term in self.matrices):
-                raise ValueError("out is one of the system's own terms, which would be lost")
-            if self._comm.any(_entries(out) != _entries(pattern)):
-                raise ValueError("out must be a matrix that system.matrix returned earlier")
-            out.zeroEntries()
-        for weight, term, structure in zip(theta, self.matrices, structures, strict=True):
-            _add(out, weight, term, structure)
+        elif any(out.handle == term.handle for term in self.matrices):
+            raise ValueError("out is one of the system's own terms, which would be lost")
+        elif self._comm.any(entries(out) != entries(total.pattern)):
+            raise ValueError("out must be a matrix that system.matrix returned earlier")
+        total.fill(out, theta)
         return out
 
     def _rhs(self, phi: Array, out: PETSc.Vec | None = None) -> PETSc.Vec:
@@ -156,6 +152,17 @@ class AffineSystem:
             null_space.remove(b)
         return b
 
+    def _residual(self, theta: Array, phi: Array, x: PETSc.Vec) -> float:
+        """The relative one of x, by a product with each term: cheaper than forming A(μ)."""
+        r = self._consistent_rhs(phi)
+        image, scale = r.duplicate(), r.norm() or 1.0
+        for weight, A in zip(theta, self._sum.terms, strict=True):
+            A.mult(x, image)
+            r.axpy(-weight, image)
+        norm: float = r.norm() / scale
+        destroy(r, image)
+        return norm
+
     def _check_output(self, out: PETSc.Vec) -> None:
         if not isinstance(out, PETSc.Vec):
             raise TypeError(f"out must be a PETSc Vec, not a {type(out).__name__}")
@@ -171,26 +178,12 @@ class AffineSystem:
         return [*samples, *(term.stateGet() for term in (*self.matrices, *self.vectors))]
 
     @property
-    def _pattern(self) -> tuple[PETSc.Mat, list[int]]:
-        """A matrix with the union of the patterns, and how each term's relates to it."""
-        counts: list[object] = [_entries(term) for term in self.matrices]
-        if self._comm.any(counts != self._counts):
-            self._counts, self._union = counts, self._find_union()
-        return self._union
-
-    def _find_union(self) -> tuple[PETSc.Mat, list[int]]:
-        first = self.matrices[0]
-        alike = len({(term.getType(), term.getBlockSize()) for term in self.matrices}) == 1
-        union = first.duplicate() if alike else first.convert("aij", PETSc.Mat())
-        for term in self.matrices[1:]:
-            _add(union, 1.0, term, _Structure.UNKNOWN_NONZERO_PATTERN)
-        # A subset with as many entries is the whole, and adding it is then a plain vector update.
-        whole = [not self._comm.any(_entries(term) != _entries(union)) for term in self.matrices]
-        if any(whole):
-            destroy(union)
-            union = self.matrices[whole.index(True)]
-        same, subset = _Structure.SAME_NONZERO_PATTERN, _Structure.SUBSET_NONZERO_PATTERN
-        return union, [same if is_whole else subset for is_whole in whole]
+    def _sum(self) -> MatrixSum:
+        """What forms A(μ) from the matrices as they are now."""
+        states = [term.stateGet() for term in self.matrices]
+        if self._comm.any(self._summed is None or self._summed[0] != states) or not self._summed:
+            self._summed = states, MatrixSum(self._comm, self.matrices)
+        return self._summed[1]
 
     def _attach_null_spaces(self, A: PETSc.Mat) -> None:
         for term in self.matrices:
@@ -246,6 +239,12 @@ class AffineSystem:
             )
 
 
+def require_system(system: AffineSystem) -> None:
+    """Raise unless it is one."""
+    if not isinstance(system, AffineSystem):
+        raise TypeError(f"system must be an AffineSystem, not a {type(system).__name__}")
+
+
 def _terms(name: str, terms: Sequence[PETSc.Object], kind: type) -> tuple[PETSc.Object, ...]:
     if isinstance(terms, kind) or not all(isinstance(term, kind) for term in terms):
         raise TypeError(f"{name} must be a list of PETSc {kind.__name__}s; got {terms!r}")
@@ -281,18 +280,3 @@ def _coefficients(name: str, function: Coefficients, points: list[Array], count:
         if not all(map(cmath.isfinite, rows[-1])):
             raise ValueError(f"{name} is not finite (NaN or infinity) at mu = {mu}: {row}")
     return np.array(rows, dtype=Scalar, ndmin=2)
-
-
-def _entries(A: PETSc.Mat) -> tuple[str, int, tuple[int, int], float]:
-    """The format of a matrix, and how many entries this rank stores."""
-    stored = A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-    return A.getType(), A.getBlockSize(), A.getLocalSize(), stored
-
-
-def _add(total: PETSc.Mat, weight: float, term: PETSc.Mat, structure: int) -> None:
-    if term.getType() == total.getType():
-        total.axpy(weight, term, structure)
-    else:
-        converted = term.convert(total.getType(), PETSc.Mat())
-        total.axpy(weight, converted, structure)
-        destroy(converted)

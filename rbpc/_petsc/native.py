@@ -70,7 +70,8 @@ def combine(out: PETSc.Mat, weights: Array, terms: list[PETSc.Mat]) -> None:
         total, *others = (
             PETSc.Vec().createWithArray(block.values, comm=PETSc.COMM_SELF) for block in blocks
         )
-        total.maxpy(weights, others)
+        if others:
+            total.maxpy(weights, others)
         destroy(total, *others)
 
 

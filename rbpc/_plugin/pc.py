@@ -4,11 +4,11 @@ from collections.abc import Callable
 from contextlib import closing
 
 from rbpc._basis.basis import Basis
-from rbpc._engine.driver import solve_alone
 from rbpc._engine.engine import Engine
 from rbpc._engine.lesson import Report
 from rbpc._engine.preconditioner import Preconditioner
 from rbpc._engine.rules import Rules
+from rbpc._engine.standalone import solve_alone
 from rbpc._petsc import PETSc, hooks, native, shutdown
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import PC, SMOOTHER_PREFIX, under

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 
 from rbpc._affine.greedy import from_samples, greedy
+from rbpc._affine.journal import Journal, Result
 from rbpc._affine.sampling import sample
-from rbpc._affine.solver import Result
 from rbpc._basis.basis import Basis
+from rbpc._petsc.options import Options
+from rbpc._stats import Stats
 from rbpc.firedrake._adjoint.block import ConstantsOnTape, SolveBlock
 from rbpc.firedrake._assembly.equations import Equations
 from rbpc.firedrake._checkpoint import laid_out
@@ -18,7 +20,7 @@ from rbpc.firedrake._inputs.nullspaces import NullSpaces
 from rbpc.firedrake._inputs.parameters import values_of
 from rbpc.firedrake._inputs.problem import Problem
 from rbpc.firedrake._solving.routes import Routes
-from rbpc.firedrake._solving.settings import PREFIX, Settings
+from rbpc.firedrake._solving.settings import PREFIX, read_settings
 
 
 class ParametricSolver:
@@ -71,13 +73,15 @@ class ParametricSolver:
         if u.function_space() != problem.space:
             raise ValueError("u is not in the trial space of a")
         self._u, self._constants = u, ConstantsOnTape()
-        self._settings = Settings.parse(solver_parameters, options_prefix, problem.comm)
-        basis = laid_out(Basis() if basis is None else basis, problem.space)
+        settings, hosted = read_settings(solver_parameters, options_prefix, problem.comm)
+        self._settings, journal = settings, Journal(problem.comm, settings, "ParametricSolver")
+        sizes = problem.space.dof_dset.layout_vec.getSizes()
+        basis = laid_out(journal.first_basis(basis, sizes, Options.max_size), problem.space)
         null_spaces = NullSpaces(nullspace, transpose_nullspace, near_nullspace)
         with stop_annotating():
             null_spaces.check(problem.space)
             self._routes = Routes(
-                Equations(problem), basis, self._settings, null_spaces, appctx or {}
+                Equations(problem), basis, settings, hosted, journal, null_spaces, appctx or {}
             )
 
     def __repr__(self) -> str:
@@ -87,6 +91,11 @@ class ParametricSolver:
     def basis(self) -> Basis:
         """The basis in use, with whatever has been learned."""
         return self._routes.basis
+
+    @property
+    def stats(self) -> Stats:
+        """The totals of its solves so far, adjoint ones too. Print them for a summary."""
+        return self._routes.journal.ledger.stats
 
     def solve(self) -> Result:
         """Solve at the present values, or raise `rbpc.ConvergenceError` and leave ``u`` as it was.
@@ -129,13 +138,13 @@ class ParametricSolver:
         training, settings = sample(ranges, count, log=log), self._settings
         if training.shape[1] != (size := len(values_of(self._problem.parameters))):
             raise ValueError(f"ranges must hold {size} pairs, one for each number; got {ranges!r}")
-        shared: dict[str, Any] = {"options": settings.options, "options_prefix": PREFIX}
+        shared: dict[str, Any] = {"options": settings.for_snapshots(), "options_prefix": PREFIX}
         with stop_annotating():
             system = self._routes.system()
             chooser = system if coarse is None else coarse._routes.system()
         # The same samples leave a larger residual on a finer mesh.
         rtol = settings.rtol if coarse is None else settings.rtol / 10
-        basis = greedy(chooser, training, rtol=rtol, max_size=settings.max_size, **shared)
+        basis = greedy(chooser, training, rtol=rtol, max_size=settings.options.max_size, **shared)
         if coarse is not None:
             basis = from_samples(system, basis.samples, rtol=settings.rtol, **shared)
         self._routes.use(basis)

@@ -133,7 +133,7 @@ def test_beyond_the_memory_bound_real_products_check():
     for mu, result in zip(mus, solver.solve_many(mus), strict=True):
         check(system, mu, result, 1e-4)
     assert 8 * len(solver.basis) > 128
-    solver.solve(mus[0])
+    solver.solve_many([mus[0]] * 300)  # Which pays for the certificate.
     with counting("MatMult") as products:
         assert solver.solve(mus[0]).iterations == 0
     assert products == [8]
@@ -147,7 +147,7 @@ def test_a_small_system_may_keep_twice_the_columns(spare, checks, monkeypatch):
     solver, mus = rbpc.Solver(system, rtol=1e-4), 0.5 + uniform(24, 8)
     solver.solve_many(mus)
     assert 128 < 8 * len(solver.basis) < 256
-    solver.solve(mus[0])
+    solver.solve_many([mus[0]] * 100)
     with counting("MatMult") as products:
         result = solver.solve(mus[0])
     assert products == [checks]

@@ -16,14 +16,15 @@ def square():
 @pytest.fixture
 def assemblies(monkeypatch):
     """The rank of each form that rbpc has assembled: 2 for a matrix, 1 for a vector."""
-    import firedrake
+    from rbpc.firedrake._inputs.problem import Problem
 
-    ranks, assemble = [], firedrake.assemble
+    ranks, assemble = [], Problem.assemble
 
-    def counted(form, **settings):
-        ranks.append(len(form.arguments()))
-        return assemble(form, **settings)
+    def counted(problem, form, *arguments):
+        before = problem.assemblies.copy()
+        result = assemble(problem, form, *arguments)
+        ranks.extend((problem.assemblies - before).elements())
+        return result
 
-    # The tests hold the original, since they import it by name.
-    monkeypatch.setattr(firedrake, "assemble", counted)
+    monkeypatch.setattr(Problem, "assemble", counted)
     return ranks

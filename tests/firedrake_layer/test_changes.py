@@ -6,6 +6,8 @@ import pytest
 from firedrake import Constant, dx, exp
 from firedrake_layer.reference import Case, Square, norm, values
 
+from rbpc.firedrake._inputs.problem import Problem
+
 pytestmark = pytest.mark.filterwarnings("error:rbpc", "ignore:.*not affine in its parameters")
 parallel = pytest.mark.parallel([1, 2])
 
@@ -189,10 +191,12 @@ def test_a_term_that_is_not_affine_is_assembled_alone(where, cause, monkeypatch)
     odd = exp(s.mu * s.y) if cause == "parameter" else 1 + w**2
     a = (exp(s.x**3 * s.y**3) + s.mu) * s.laplace * dx + s.mu * odd * s.u * s.v * measure
     case = s.plain(a=a, bcs=s.wall(s.y))
-    solver, forms, assemble = case.solver(), [], fd.assemble
+    solver, forms, assemble = case.solver(), [], Problem.assemble
     for step in range(6):
         if step == 3:
-            monkeypatch.setattr(fd, "assemble", lambda f, **k: forms.append(f) or assemble(f, **k))
+            monkeypatch.setattr(
+                Problem, "assemble", lambda p, f, *k: forms.append(f) or assemble(p, f, *k)
+            )
         w.assign(step)
         case.draw(step)
         case.check(solver)

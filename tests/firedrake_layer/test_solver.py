@@ -1,5 +1,6 @@
 """ParametricSolver: learning, training, its options and its errors."""
 
+import gc
 import warnings
 from contextlib import nullcontext
 
@@ -117,6 +118,23 @@ class TestBothRoutes:
         case.check(solver)
 
     @parallel
+    def test_files_and_totals(self, kind, square, tmp_path, capfd):
+        case, folder = kind(square), fd.COMM_WORLD.bcast(tmp_path)
+        kept = {"save": folder / "basis", "pool": folder / "pool", "summary": None}
+        solver = case.solver({"pc_rb": kept})
+        iterations = sweep(case, solver, 12)
+        stats = solver.stats
+        assert (stats.solves, stats.hits) == (12, iterations.count(0))
+        assert stats.iterations == sum(iterations)
+        assert len(rbpc.Basis.load(folder / "basis")) == len(solver.basis)
+        del solver
+        gc.collect()
+        printed = capfd.readouterr().out.count("ParametricSolver summary:\n  12 solves")
+        assert printed == (fd.COMM_WORLD.rank == 0)
+        for given in ({"pc_rb_load": folder / "basis"}, {"pc_rb_pool": folder / "pool"}):
+            assert sum(sweep(case, case.solver(given), 12)[4:]) < sum(iterations[4:]) / 2
+
+    @parallel
     def test_a_zero_solution(self, kind, square):
         case = kind(square)
         case.L, case.bcs = 0, square.wall()
@@ -148,6 +166,9 @@ def test_a_learned_solve_touches_no_matrix(square):
     [
         ({"ksp_atol": 1e-3, "mat_type": "matfree"}, "ignores ksp_atol, mat_type"),
         ({"pc_type": "mg", "snes_monitor": None}, "ignores snes_monitor"),
+        ({"pc_rb_share": "name"}, "ignores -pc_rb_share"),
+        ({"pc_type": "gamg", "pc_rb_smoother_pc_type": "sor"}, "ignores pc_type"),
+        ({"ksp_python_type": "rbpc.RBKSP", "ksp_rb_inner_ksp_atol": 1}, "ignores ksp_atol"),
         ({"ksp_type": "preonly", "pc_type": "lu"}, "set ksp_rtol"),
     ],
 )
@@ -165,7 +186,7 @@ def test_bad_input(square):
         ({"ksp_max_it": "many"}, "ksp_max_it must be a positive number"),
         ({"pc_rb_cycle": "v"}, "pc_rb_cycle must be one of"),
         ({"pc_rb_size": 3}, "unknown option pc_rb_size"),
-        ({"pc_rb_save": "file"}, "save_basis"),
+        ({"pc_rb_monitors": None}, "unknown option pc_rb_monitors"),
     ]:
         with pytest.raises(ValueError, match=message):
             case.solver(given)
@@ -225,3 +246,39 @@ def test_each_rank_may_sweep_on_its_own():
         s.mu.assign(1 + step)
         solver.solve()
         assert values(case.u) == pytest.approx(1 + step, rel=1e-8)
+
+
+@parallel
+def test_a_nonlinear_form_is_pointed_to_rbsnes(square):
+    s, w = square, fd.Function(square.V)
+    F = (1 + w**2) * fd.inner(fd.grad(w), fd.grad(s.v)) * dx - s.v * dx
+    for a in (F, F == 0, fd.NonlinearVariationalProblem(F, w), (1 + s.u) * s.laplace * dx):
+        with pytest.raises(TypeError, match=r'"snes_type": "python".*"rbpc\.RBSNES"'):
+            ParametricSolver(a, 0, w)
+
+
+@pytest.mark.parametrize(
+    ("change", "place"),
+    [
+        (
+            lambda s: {"a": s.laplace * dx + exp(s.mu * s.y) * s.u * s.v * fd.ds(2)},
+            "ds(2) integral of a",
+        ),
+        (
+            lambda s: {"L": exp(-s.mu * fd.dot(p := fd.as_vector([s.x, s.y]), p)) * s.v * dx},
+            "dx integral of L",
+        ),
+        (
+            lambda s: {"a": fd.inner(fd.grad(s.u), fd.grad(s.v) / (s.mu + s.x)) * dx},
+            "dx integral of a",
+        ),
+        (lambda s: {"L": fd.grad(exp(s.mu * s.x * s.y))[0] * s.v * dx}, "dx integral of L"),
+        (lambda s: {"bcs": s.wall(fd.sin(s.mu * s.y))}, "value of bc 0"),
+    ],
+)
+def test_what_is_not_affine_is_named_without_indices(change, place, square):
+    case = square.plain(**change(square), mus=[square.nu, square.mu])
+    with pytest.raises(NotAffineError) as caught:
+        case.solver().train([(0, 1)] * 2)
+    assert f"in the {place}, mu cannot" in str(caught.value)
+    assert "_" not in str(caught.value)

@@ -12,8 +12,9 @@ from pyadjoint import Block, stop_annotating
 from rbpc._petsc import Array
 from rbpc.firedrake._adjoint.residual import Residual
 from rbpc.firedrake._adjoint.sensitivity import Sensitivity
+from rbpc.firedrake._inputs.conditions import imposing, value_state
 from rbpc.firedrake._inputs.parameters import contents, holding, mesh_of
-from rbpc.firedrake._inputs.problem import entries, fill, imposing, value_state
+from rbpc.firedrake._inputs.problem import entries, fill
 from rbpc.firedrake._solving.routes import Routes
 
 Dependencies = Sequence[tuple[int, Any]]

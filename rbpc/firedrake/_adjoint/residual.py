@@ -11,8 +11,9 @@ from ufl.algorithms import expand_derivatives
 
 from rbpc._petsc import Array
 from rbpc.firedrake._assembly.dirichlet import Dirichlet
+from rbpc.firedrake._inputs.conditions import boundary_value, is_custom, with_value
 from rbpc.firedrake._inputs.parameters import is_uniform, number
-from rbpc.firedrake._inputs.problem import boundary_value, entries, fill, inputs_of, with_value
+from rbpc.firedrake._inputs.problem import entries, fill, inputs_of
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,12 @@ class Residual:
             sum((_derivative(g, *pair) for pair in directions.items()), ufl.zero(g.ufl_shape))
             for g in self.values
         ]
+        for index, (bc, value) in enumerate(zip(self.dirichlet.problem.bcs, values, strict=True)):
+            if is_custom(bc) and not _is_zero(value):
+                raise TypeError(
+                    f"bc {index} depends on a control, but its own code works out its value, which "
+                    "cannot be differentiated; give a plain DirichletBC the whole expression"
+                )
         return replace(self, loads=[p for p in loads if not any(map(_is_zero, p))], values=values)
 
     def load(self) -> Array:

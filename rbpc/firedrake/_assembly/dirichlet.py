@@ -6,9 +6,10 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from rbpc._petsc import Array, PETSc, destroy, diagonal
-from rbpc._petsc.comm import Comm
-from rbpc.firedrake._inputs.problem import Problem, entries, product
+from rbpc._affine.sums import without_zeros
+from rbpc._petsc import Array, PETSc, destroy, diagonal, native
+from rbpc._petsc.product import product
+from rbpc.firedrake._inputs.problem import Problem, entries
 
 
 class Dirichlet:
@@ -27,6 +28,7 @@ class Dirichlet:
             bc.zero(marker)
         self.problem, self._free = problem, entries(marker) != 0
         self.rows = np.flatnonzero(~self._free)
+        self._elimination: _Elimination | None = None
 
     def restricted(self, load: Array) -> Array:
         """A load without its constrained rows."""
@@ -39,11 +41,50 @@ class Dirichlet:
         matrices are additions to ``complete`` ones, those rows get the mean of the others.
         """
         diagonals = np.array([diagonal(A) for A in matrices])
-        if complete and matrices:
+        pinned = self.rows[~diagonals[:, self.rows].any(axis=0)] if matrices else self.rows[:0]
+        if complete and self.problem.comm.any(len(pinned) > 0):
             totals = self.problem.comm.sum([*(diagonals @ self._free), self._free.sum()])
             means = totals[:-1, None] / totals[-1] if totals[:-1].any() else 1.0
-            diagonals[:, ~self._free & ~diagonals.any(axis=0)] = means
-        return [Term(self, A, row) for A, row in zip(matrices, diagonals, strict=True)]
+            diagonals[:, pinned] = means
+        terms = []
+        for A, pivots in zip(matrices, diagonals, strict=True):
+            if self.problem.bcs and self._elimination is None:
+                self._elimination = _Elimination(A, self.rows)
+            columns = self._elimination.apply(A, pivots[self.rows]) if self._elimination else None
+            terms.append(Term(self, A, pivots, columns))
+        return terms
+
+
+class _Elimination:
+    """Where the constrained rows and columns lie in the sparsity pattern that all terms share.
+
+    PETSc's own routines search the whole matrix, so they run once, on the entries' numbers.
+    """
+
+    def __init__(self, A: PETSc.Mat, rows: Array) -> None:
+        numbered, (start, stop) = A.duplicate(), A.getOwnershipRange()
+        for part in native.parts(numbered):
+            part.values[:] = np.arange(1, len(part.values) + 1)
+        everything = PETSc.IS().createStride(stop - start, start, 1, A.comm)
+        constrained = PETSc.IS().createGeneral((rows + start).astype(PETSc.IntType), A.comm)
+        self._columns = numbered.createSubMatrix(everything, constrained)
+        self._sources = [part.values.astype(int) - 1 for part in native.parts(self._columns)]
+        numbered.zeroRowsColumns(constrained, -1.0)
+        self._cleared = [np.flatnonzero(part.values == 0) for part in native.parts(numbered)]
+        self._pivots = np.flatnonzero(native.parts(numbered)[0].values < 0)
+        destroy(everything, constrained, numbered)
+
+    def apply(self, A: PETSc.Mat, pivots: Array) -> PETSc.Mat:
+        """Leave only the ``pivots`` in those rows and columns, and return the old columns."""
+        columns, parts = self._columns.duplicate(), native.parts(A)
+        for part, taken, sources, cleared in zip(
+            parts, native.parts(columns), self._sources, self._cleared, strict=True
+        ):
+            taken.values[:] = part.values[sources]
+            part.values[cleared] = 0
+        parts[0].values[self._pivots] = pivots
+        A.stateIncrease()
+        return columns
 
 
 class Term:
@@ -54,19 +95,12 @@ class Term:
         diagonal: This rank's part, after the elimination.
     """
 
-    def __init__(self, dirichlet: Dirichlet, A: PETSc.Mat, diagonal: Array) -> None:
+    def __init__(
+        self, dirichlet: Dirichlet, A: PETSc.Mat, diagonal: Array, columns: PETSc.Mat | None
+    ) -> None:
         self.matrix, self.diagonal, self._dirichlet = A, diagonal, dirichlet
-        self._columns = None
+        self._columns = columns
         self._sparse: PETSc.Mat | None = None
-        if dirichlet.problem.bcs:
-            start, stop = A.getOwnershipRange()
-            rows = (dirichlet.rows + start).astype(PETSc.IntType)
-            everything = PETSc.IS().createStride(stop - start, start, 1, A.comm)
-            constrained = PETSc.IS().createGeneral(rows, A.comm)
-            self._columns = A.createSubMatrix(everything, constrained)
-            A.zeroRowsColumns(constrained)
-            A.setDiagonal(vector := dirichlet.problem.vector(diagonal))
-            destroy(everything, constrained, vector)
 
     def lifting(self, g: Array) -> Array:
         """What boundary values add to the right-hand side."""
@@ -83,7 +117,7 @@ class Term:
     def pairing(self, multiplier: Array, state: Array) -> float:
         """This rank's share of λᵀ·A·u before the elimination. λ is zero on the boundary."""
         if self._sparse is None:
-            self._sparse = _without_zeros(self.matrix)
+            self._sparse = without_zeros(self.matrix)
         g = state[self._dirichlet.rows]
         return multiplier @ product(self._sparse, state) + self.reaction(multiplier) @ g
 
@@ -104,16 +138,3 @@ class Term:
     def release(self) -> None:
         """Free all but the matrix."""
         destroy(self._columns, None if self._sparse is self.matrix else self._sparse)
-
-
-def _without_zeros(A: PETSc.Mat) -> PETSc.Mat:
-    """A copy that stores no zeros if most entries are, as in a term for a subdomain; or else A."""
-    starts, columns, values = A.getValuesCSR()
-    kept = values != 0
-    nonzero, stored = Comm(A.comm).sum([kept.sum(), len(kept)])
-    if 2 * nonzero > stored:
-        return A
-    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(PETSc.IntType)
-    return PETSc.Mat().createAIJ(
-        A.getSizes(), csr=(starts, columns[kept], values[kept]), comm=A.comm
-    )

@@ -9,10 +9,12 @@ import numpy as np
 import ufl
 
 from rbpc._petsc import Array, PETSc, destroy
+from rbpc._petsc.product import product
 from rbpc.firedrake._assembly.dirichlet import Dirichlet
 from rbpc.firedrake._assembly.part import Part, merged
+from rbpc.firedrake._inputs.conditions import boundary_value, is_custom, with_value
 from rbpc.firedrake._inputs.parameters import number
-from rbpc.firedrake._inputs.problem import boundary_value, entries, product, with_value
+from rbpc.firedrake._inputs.problem import Assemblers, entries
 from rbpc.firedrake._symbolic.coefficients import Coefficients
 from rbpc.firedrake._symbolic.expansion import ONE, Expansion, Monomial, mark_of
 from rbpc.firedrake._symbolic.split import Selector, SplitForm, lowered
@@ -102,7 +104,7 @@ class LoadPart(Part):
             elif load in expansion.marks:
                 self._loads.append((weight, load))
             else:
-                weights = expansion.terms(lowered(weight))
+                weights = expansion.terms(lowered(weight), "the weight of a Cofunction in L")
                 vectors += [(m, number(rest) * entries(load)) for m, rest in weights.items()]
         self.terms = merged(problem, vectors)
         self._rest_is(self._selectors, [*chain(*self._loads)])
@@ -119,8 +121,9 @@ class LoadPart(Part):
         """Yields the vectors, and keeps the matrices and what is left over."""
         problem, split = self._problem, SplitForm(load, expansion)
         selector, form = split.select(lambda mark: not mark)
+        kept: Assemblers = {}
         for monomial in selector:
-            yield monomial, entries(problem.assemble(form))
+            yield monomial, entries(problem.assemble(form, kept))
 
         fields = {mark: w for w, mark in expansion.marks.items() if self._has_trial(w)}
         for mark, field in fields.items():
@@ -129,7 +132,7 @@ class LoadPart(Part):
             trial = fd.TrialFunction(space if len(space) > 1 else space.collapse())
             form = ufl.replace(form, {field: trial})
             for monomial in selector:
-                M = problem.assemble(form, mat_type="aij").petscmat
+                M = problem.assemble(form).petscmat
                 self._products.append((monomial[1:], M, field))
 
         selector, form = split.select(lambda mark: bool(mark) and mark not in fields)
@@ -149,7 +152,7 @@ class LoadPart(Part):
     def _assemble_rest(self) -> None:
         for selector in self._selectors:
             selector.set(self._coefficients(selector.monomials))
-        self._rest = self._problem.assemble_load(self._loads)
+        self._rest = self._problem.assemble_load(self._loads, self._assemblers)
 
 
 class BoundaryPart(Part):
@@ -158,6 +161,9 @@ class BoundaryPart(Part):
     def __init__(self, dirichlet: Dirichlet, coefficients: Coefficients) -> None:
         super().__init__(dirichlet, coefficients)
         self.inputs += self._problem.bcs
+        self._custom = any(map(is_custom, self._problem.bcs))
+        if self._custom:  # It may read them, though no expression shows that.
+            self.inputs += self._problem.parameters
         self.terms: dict[Monomial, Array] = {}
         self._rest = np.zeros(len(dirichlet.rows))
 
@@ -175,7 +181,11 @@ class BoundaryPart(Part):
 
     def _split(self, expansion: Expansion) -> None:
         problem = self._problem
-        sums = [expansion.terms(lowered(boundary_value(bc))) for bc in problem.bcs]
+        sums = [
+            expansion.terms(lowered(boundary_value(bc)), f"the value of bc {index}")
+            or {ONE: boundary_value(bc)}
+            for index, bc in enumerate(problem.bcs)
+        ]
         if any(map(mark_of, chain(*sums))):
             return
         selector = Selector(chain(*sums))
@@ -190,7 +200,11 @@ class BoundaryPart(Part):
         values = ((m, problem.boundary_values(term(*p, m) for p in pairs)) for m in selector)
         whole = merged(problem, values)
         self._verify(
-            "the boundary values", lambda: [[problem.boundary_values(), *self._weighted(whole)]]
+            "the boundary values",
+            lambda: [[problem.boundary_values(), *self._weighted(whole)]],
+            "A subclass of DirichletBC works them out, so give it the whole value as an expression."
+            if self._custom
+            else "",
         )
         self.terms = {monomial: g[self._dirichlet.rows] for monomial, g in whole.items()}
         self._live = None

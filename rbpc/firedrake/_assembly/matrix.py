@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rbpc._petsc import Array, PETSc, destroy
+from rbpc._petsc.product import product
 from rbpc.firedrake._assembly.dirichlet import Dirichlet, Term
 from rbpc.firedrake._assembly.part import Part
-from rbpc.firedrake._inputs.problem import product
 from rbpc.firedrake._symbolic.coefficients import Coefficients
 from rbpc.firedrake._symbolic.expansion import ONE, Expansion, Monomial
 from rbpc.firedrake._symbolic.split import Selector, SplitForm
@@ -42,7 +42,7 @@ class MatrixPart(Part):
         if self._rest and self._problem.comm.any(not np.isfinite(self._rest[0].diagonal).all()):
             return False
         signs = {np.sign(weight) * term.sign for weight, term in weighted}
-        if signs in ({1}, {-1}) and not (self._hollow or self._rest):
+        if signs in ({1}, {-1}) and not self._hollow:
             return True
         lost, diagonal = _cancelled([w * term.diagonal[None] for w, term in weighted], limit)
         lost = lost or not diagonal[self._dirichlet.rows].all()
@@ -89,13 +89,13 @@ class MatrixPart(Part):
         )
         if not self.assembles:
             destroy(self._tensor.petscmat)
-            self._tensor = None
+            self._tensor, self._assemblers = None, {}
 
     def _single_term(self) -> dict[Monomial, Term]:
         A = self._assemble(self._problem.a)
         if not self._finite("a", np.array(A.norm(PETSc.NormType.FROBENIUS))):
             raise ValueError(_ZERO)
-        self._tensor = None
+        self._tensor, self._assemblers = None, {}
         return {ONE: self._dirichlet.eliminate([A])[0]}
 
     def _images(self, matrices: dict[Monomial, PETSc.Mat]) -> Iterator[list[Array]]:
@@ -124,7 +124,7 @@ class MatrixPart(Part):
         """A matrix that the next assembly overwrites."""
         if self._tensor is None:
             self._tensor = self._problem.allocate()
-        self._problem.assemble(form, tensor=self._tensor, mat_type="aij")
+        self._problem.assemble(form, self._assemblers, self._tensor)
         return self._tensor.petscmat
 
 

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+from ufl.algorithms.analysis import extract_base_form_operators
 
 from rbpc._petsc import Array
 from rbpc.firedrake._assembly.dirichlet import Dirichlet
 from rbpc.firedrake._inputs.parameters import assigned, is_uniform, values_of
-from rbpc.firedrake._inputs.problem import Problem, inputs_of
+from rbpc.firedrake._inputs.problem import Assemblers, Problem, inputs_of
 from rbpc.firedrake._symbolic.coefficients import Coefficients
 from rbpc.firedrake._symbolic.expansion import Expansion, Monomial, NotAffineError
 from rbpc.firedrake._symbolic.split import Selector
@@ -43,6 +45,7 @@ class Part:
         self._live: list[Any] | None = self.inputs
         """The inputs of the rest, if there is one."""
         self._outdated = True
+        self._assemblers: Assemblers = {}
         # An external operator may have inputs of its own, which cannot be watched.
         self._opaque = any(map(_has_operators, self._sources()))
 
@@ -124,7 +127,9 @@ class Part:
         weights = [factors[k] for s in selectors for m in s.monomials for k, _ in m if k >= 0]
         self._live = inputs_of(*sources, *weights) if sources else None
 
-    def _verify(self, name: str, evaluate: Callable[[], Iterable[Sequence[Array]]]) -> None:
+    def _verify(
+        self, name: str, evaluate: Callable[[], Iterable[Sequence[Array]]], advice: str = ""
+    ) -> None:
         """Raise `NotAffineError` unless the terms add up to what Firedrake assembles.
 
         ``evaluate`` gives lists of vectors: the assembled one, and then the weighted terms.
@@ -135,8 +140,8 @@ class Part:
                 if (wrong := errors > _AGREEMENT * sizes).any():
                     raise NotAffineError(
                         f"the affine terms of {name} differ from a direct assembly, by "
-                        f"{max(errors[wrong] / sizes[wrong]):.1e} of its size. Fix the "
-                        "quadrature, as in dx(degree=4)."
+                        f"{max(errors[wrong] / sizes[wrong]):.1e} of its size. "
+                        + (advice or "Fix the quadrature, as in dx(degree=4).")
                     )
                 return
         if np.isfinite(norms[1]).all():
@@ -181,4 +186,4 @@ def _probes(constants: Sequence[Any]) -> list[Array]:
 
 
 def _has_operators(source: Any) -> bool:
-    return bool(hasattr(source, "base_form_operators") and source.base_form_operators())
+    return not isinstance(source, fd.Cofunction) and bool(extract_base_form_operators(source))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyadjoint import stop_annotating
 
-from rbpc._affine.solver import Result
+from rbpc._affine.journal import Result
 from rbpc._affine.system import AffineSystem
 from rbpc._petsc import Array
 from rbpc.firedrake._assembly.equations import Equations

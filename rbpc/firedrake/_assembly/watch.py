@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from rbpc.firedrake._inputs.conditions import boundary_value, is_custom
 from rbpc.firedrake._inputs.parameters import is_uniform
-from rbpc.firedrake._inputs.problem import Problem, boundary_value
+from rbpc.firedrake._inputs.problem import Problem
 
 
 class Watch:
     """Keeps a copy of the problem's inputs, and compares every byte.
 
     Version counters would be cheaper, but they miss a write through an array that the user has
-    kept, and they count an assignment that changes nothing.
+    kept, and they count an assignment that changes nothing. A custom boundary condition may depend
+    on anything, so it is applied, and its values are compared.
 
     Attributes:
         constants: The parameters, and the other Constants among the inputs.
@@ -23,6 +25,7 @@ class Watch:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        self._imposed: dict[Any, bytes] = {}
         self._start()
 
     def changes(self) -> list[Any]:
@@ -39,7 +42,18 @@ class Watch:
             copies[item] = _copy(item)
         if any(anywhere[len(copies) :]):
             self._start()
-        return changed
+        return changed + self._custom_changes()
+
+    def _custom_changes(self) -> list[Any]:
+        problem, before = self._problem, self._imposed
+        if custom := list(filter(is_custom, problem.bcs)):
+            problem.agree_on_halos(self._copies)
+        self._imposed = now = {bc: problem.boundary_values([bc]).tobytes() for bc in custom}
+        if not (either := list(before | now)):
+            return []
+        return list(
+            compress(either, problem.comm.max([before.get(k) != now.get(k) for k in either]))
+        )
 
     def _start(self) -> None:
         inputs = dict.fromkeys([*self._problem.parameters, *self._problem.inputs()])

@@ -9,8 +9,8 @@ import numpy as np
 
 from rbpc._petsc import PETSc, destroy
 from rbpc._petsc.comm import Comm
+from rbpc._petsc.product import product
 from rbpc._petsc.system import write
-from rbpc.firedrake._inputs.problem import product
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,8 @@ def values_of(parameters: Sequence[Any]) -> Array:
 
 def number(expression: Any) -> float:
     """The present value of a scalar expression that is free of space."""
+    if isinstance(expression, ufl.classes.RealValue):
+        return float(expression)
     uniform = filter(is_uniform, traverse_unique_terminals(expression))
     copies = {t: fd.Constant(values_of([t]).reshape(t.ufl_shape)) for t in uniform}
     return float(ufl.replace(expression, copies))

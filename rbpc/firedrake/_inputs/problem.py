@@ -1,10 +1,10 @@
 """The user's forms and boundary conditions: checked, and searched for what they depend on."""
 
-import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import chain, compress, pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,13 +12,25 @@ import ufl
 from firedrake.assemble import get_assembler
 from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import has_exact_type
+from ufl.algorithms.analysis import extract_base_form_operators, has_exact_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from rbpc._petsc import Array, PETSc, destroy, require_doubles
+from rbpc._petsc import Array, PETSc, require_doubles
 from rbpc._petsc.comm import Comm
+from rbpc.firedrake._inputs.conditions import boundary_value
 from rbpc.firedrake._inputs.parameters import checked, is_field, name_of, number, values_of
+
+Assemblers: TypeAlias = dict[int, tuple[Callable[[], Any], Any]]
+"""By the id of a form: what assembles it, and the form."""
+
+_NONLINEAR = (
+    "ParametricSolver solves linear problems, a(u, v) = L(v). For a nonlinear one, keep "
+    "Firedrake's NonlinearVariationalSolver, and have RBSNES learn its solves: add "
+    '"snes_type": "python" and "snes_python_type": "rbpc.RBSNES" to its solver_parameters.'
+)
 
 
 class Problem:
@@ -27,6 +39,7 @@ class Problem:
     Attributes:
         loads: L as a sum of scalar weights times Forms or Cofunctions.
         fields: This rank's rows of each field of a mixed space.
+        assemblies: How many forms of each rank it has assembled.
     """
 
     def __init__(
@@ -38,8 +51,7 @@ class Problem:
         compiler_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         require_doubles()
-        if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
-            raise TypeError(f"a must be a bilinear form, not assembled; got {_described(a)}")
+        _require_bilinear(a)
         self.space, trial_space = (argument.function_space() for argument in a.arguments())
         if self.space != trial_space:
             raise ValueError("a's test and trial spaces differ; take both from u's space")
@@ -53,6 +65,7 @@ class Problem:
         self.bcs = _conditions(bcs, self.space)
         self.parameters = checked(parameters)
         self.compiler_parameters = dict(compiler_parameters or {})
+        self.assemblies: Counter[int] = Counter()
         ends = np.cumsum([0, *(part.dof_dset.size * part.block_size for part in self.space)])
         self.fields = [slice(*pair) for pair in pairwise(ends.tolist())]
 
@@ -76,22 +89,38 @@ class Problem:
         for dat in compress(fields, outdated):
             dat.halo_valid = False
 
-    def assemble(self, form: Any, **settings: Any) -> Any:
-        """Firedrake's ``assemble``, with the problem's compiler parameters. Collective."""
+    def assemble(self, form: Any, kept: Assemblers | None = None, tensor: Any = None) -> Any:
+        """Firedrake's ``assemble``, with the problem's compiler parameters. Collective.
+
+        For a form that will come again, ``kept`` holds the assembler, which takes longer to make
+        than to run on a small mesh. The result is then overwritten by the next.
+        """
         if isinstance(form, fd.Cofunction):
             return form
-        return fd.assemble(form, form_compiler_parameters=self.compiler_parameters, **settings)
+        self.assemblies[rank := len(form.arguments())] += 1
+        settings: dict[str, Any] = {"mat_type": "aij"} if rank == 2 else {}
+        settings["form_compiler_parameters"] = self.compiler_parameters
+        if kept is None:
+            return fd.assemble(form, tensor=tensor, **settings)
+        if id(form) not in kept:
+            if tensor is None:
+                tensor = fd.Cofunction(self.space.dual())
+            # Holding the form keeps its id from passing to another.
+            kept[id(form)] = partial(get_assembler(form, **settings).assemble, tensor=tensor), form
+        return kept[id(form)][0]()
 
     def allocate(self) -> Any:
         """A Firedrake matrix with the sparsity of a. Collective."""
         settings = {"mat_type": "aij", "form_compiler_parameters": self.compiler_parameters}
         return get_assembler(self.a, **settings).allocate()
 
-    def assemble_load(self, loads: Iterable[tuple[Any, Any]] | None = None) -> Array:
+    def assemble_load(
+        self, loads: Iterable[tuple[Any, Any]] | None = None, kept: Assemblers | None = None
+    ) -> Array:
         """This rank's part of L, or of other weighted loads, by direct assembly. Collective."""
         total = self.zeros()
         for weight, form in self.loads if loads is None else loads:
-            total += number(weight) * entries(self.assemble(form))
+            total += number(weight) * entries(self.assemble(form, kept))
         return total
 
     def boundary_values(self, bcs: Iterable[Any] | None = None) -> Array:
@@ -134,57 +163,6 @@ def fill(function: Any, local: Array) -> Any:
     return function
 
 
-def product(A: PETSc.Mat, local: Array, transposed: bool = False) -> Array:
-    """This rank's part of A·x or Aᵀ·x, from its part of x. Collective."""
-    sizes = A.getSizes()[:: -1 if transposed else 1]
-    result = np.empty(sizes[0][0])
-    image, x = (
-        PETSc.Vec().createWithArray(array, size, bsize=1, comm=A.comm)
-        for array, size in zip((result, local), sizes, strict=True)
-    )
-    (A.multTranspose if transposed else A.mult)(x, image)
-    destroy(x, image)
-    return result
-
-
-def boundary_value(bc: Any) -> Any:
-    """The expression or Function that a condition now imposes."""
-    # The public function_arg is the interpolant, and _original_arg misses assignments to it.
-    update = getattr(bc, "_function_arg_update", None)
-    if update is None:
-        return bc._function_arg
-    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
-
-
-def with_value(bc: Any, value: Any) -> Any:
-    """A condition on the same nodes, also those of a subclass, that imposes another value."""
-    bc = copy.copy(bc)
-    bc.function_arg = value
-    return bc
-
-
-def value_state(bc: Any) -> dict[str, Any]:
-    """The attributes in which a condition keeps its value."""
-    return {name: item for name, item in vars(bc).items() if name.startswith("_function_arg")}
-
-
-@contextmanager
-def imposing(bcs: Sequence[Any], states: Sequence[Mapping[str, Any]]) -> Iterator[None]:
-    """Give the conditions an earlier `value_state` for the length of the block."""
-
-    def restore(given: Sequence[Mapping[str, Any]]) -> None:
-        for bc, state in zip(bcs, given, strict=True):
-            vars(bc).pop("_function_arg_update", None)
-            vars(bc).update(state)
-
-    before = [value_state(bc) for bc in bcs]
-    restore(states)
-    try:
-        yield
-    finally:
-        restore(before)
-
-
 def inputs_of(*sources: Any) -> list[Any]:
     """The Constants, Functions and mesh coordinates in some forms and expressions."""
     return list(dict.fromkeys(item for source in sources for item in _inputs(source)))
@@ -199,6 +177,20 @@ def _inputs(source: Any) -> list[Any]:
         terminals = traverse_unique_terminals(expression)
         found += [t for t in terminals if isinstance(t, fd.Constant | fd.Function)]
     return found + [mesh.coordinates for mesh in extract_domains(source)]
+
+
+def _require_bilinear(a: Any) -> None:
+    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+        form = a.lhs if isinstance(a, ufl.equation.Equation) else getattr(a, "F", a)
+        residual = isinstance(form, ufl.Form) and len(form.arguments()) == 1
+        advice = f". {_NONLINEAR}" if residual and form.coefficients() else ""
+        raise TypeError(f"a must be a bilinear form, not assembled; got {_described(a)}{advice}")
+    if extract_base_form_operators(a) or has_exact_type(a, ufl.classes.CoordinateDerivative):
+        return
+    try:
+        check_form_arity(preprocess_form(a, complex_mode=False), a.arguments())
+    except ArityMismatch:
+        raise TypeError(f"a is not linear in its trial or test function. {_NONLINEAR}") from None
 
 
 def _differentiated(form: Any) -> Any:

@@ -1,14 +1,13 @@
 """The last resort for fields whose units defeat the smoother: solve in units that suit them."""
 
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 
-from rbpc._petsc import EPS, Array, PETSc, destroy
-from rbpc._petsc.system import System
+from rbpc._petsc import Array, PETSc, destroy
+from rbpc._petsc.product import product
+from rbpc._stats import Entry
 from rbpc.firedrake._assembly.dirichlet import Dirichlet
-from rbpc.firedrake._inputs.problem import product
 from rbpc.firedrake._solving.summed import Summed
 
 # Units that are closer than this are not why a solve has failed.
@@ -47,24 +46,12 @@ class Balanced(Summed):
         super().destroy()
         destroy(self._scaled)
 
-    def _solve(self, A: PETSc.Mat, right: Array) -> tuple[Array, int, float]:
-        problem, rtol = self._problem, self._settings.rtol
+    def _solve(
+        self, A: PETSc.Mat, right: Array, units: Array | None = None
+    ) -> tuple[Array, float, Entry]:
         rows, columns = self._units[:: -1 if self._transposed else 1]
-        scaled = self._scale(A)
-        y, iterations, _ = super()._solve(scaled, rows * right)
-        x = columns * y
-        # Each field is accurate now, but in the given units one may still outweigh the load.
-        signs = np.random.default_rng(problem.comm.rank).choice([-1.0, 1.0], len(x))
-        for last in (False, False, True):
-            r = right - product(A, x, self._transposed)
-            noise = EPS * product(A, signs * x, self._transposed)
-            *norms, size = np.sqrt(problem.comm.sum([v @ v for v in (r, noise, right)]))
-            residual, rounding = np.array(norms) / (size or 1.0)
-            if last or residual <= rtol or rounding > rtol:
-                break
-            step, steps = self._correction(scaled, rows * r)
-            x, iterations = x + columns * step, iterations + steps
-        return x, iterations, residual
+        y, residual, entry = super()._solve(self._scale(A), rows * right, 1 / rows)
+        return columns * y, residual, entry
 
     def _scale(self, A: PETSc.Mat) -> PETSc.Mat:
         if self._scaled is None:
@@ -79,15 +66,3 @@ class Balanced(Summed):
         self._scaled.diagonalScale(*factors)
         destroy(*factors)
         return self._scaled
-
-    def _correction(self, A: PETSc.Mat, r: Array) -> tuple[Array, int]:
-        b = self._problem.vector(self._consistent(A, r))
-        with closing(System(self._problem.comm, A, A, b, self._transposed)) as system:
-            system.keep(b)
-            step = system.vector(np.zeros_like(r))
-            attempt = self._refinement.improve(
-                system, step, self._fields, tight=False, hopeful=False
-            )
-            if system.null_space:
-                system.null_space.remove(step)
-            return step.array_r.copy() if attempt.met else np.zeros_like(r), attempt.iterations

@@ -2,23 +2,34 @@
 
 import weakref
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from rbpc._affine.errors import CancellationError, ConvergenceError
-from rbpc._affine.solver import Result, Solver
+from rbpc._affine.journal import Journal, Result
+from rbpc._affine.misses import Misses
+from rbpc._affine.settings import Settings
+from rbpc._affine.solver import Solver
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
 from rbpc._petsc import Array, PETSc, destroy
+from rbpc._smoother.traits import Prices
+from rbpc._stats import Entry
 from rbpc.firedrake._assembly.equations import Equations, Parts
 from rbpc.firedrake._assembly.system import BoundaryRows, system_of
 from rbpc.firedrake._inputs.nullspaces import NullSpaces
 from rbpc.firedrake._solving.balanced import Balanced, units_for
-from rbpc.firedrake._solving.settings import PREFIX, Settings
 from rbpc.firedrake._solving.smoother import HostedSmoother
 from rbpc.firedrake._solving.summed import Sum, Summed
+
+# Firedrake's assembly of a linear and of a bilinear form, in products with the matrix, as for
+# linear elements; and the interpreter's work around one, in that around a Krylov run.
+_ASSEMBLY = {0: 0.0, 1: 15.0, 2: 60.0}
+_AROUND_ASSEMBLY = 3.0
 
 
 class Routes:
@@ -34,11 +45,15 @@ class Routes:
         equations: Equations,
         basis: Basis,
         settings: Settings,
+        hosted: Mapping[str, Any] | None,
+        journal: Journal,
         null_spaces: NullSpaces,
         appctx: Mapping[str, Any],
     ) -> None:
         self.equations, self.basis, self.state = equations, basis, "not yet used"
         self._settings, self._null_spaces, self._appctx = settings, null_spaces, appctx
+        self._hosted_options, self.journal = hosted, journal
+        self._assemblies = equations.problem.assemblies.copy()
         self._certified: tuple[Parts, AffineSystem, Solver] | None = None
         self._summed: dict[str, Summed] = {}
         self._hosted: dict[bool, PETSc.PC] = {}
@@ -47,6 +62,34 @@ class Routes:
 
     def solve(self, u: Any) -> Result:
         """Fill a Function with the solution, or raise and leave it as it was."""
+        return self.journal.run(self.basis, partial(self._solve, u))
+
+    def solve_tangent(self, load: Array, g: Array) -> Array:
+        """The solution for another load and other boundary values."""
+        return self._derivative("tangent", self._accurate(self._refresh()), load, g)
+
+    def solve_adjoint(self, load: Array) -> tuple[Parts, Array]:
+        """The parts that served, and the solution of the transposed, homogeneous problem."""
+        parts, g = self._accurate(self._refresh()), np.zeros(len(self.equations.dirichlet.rows))
+        return parts, self._derivative("adjoint", parts, load, g)
+
+    def system(self) -> AffineSystem:
+        """The terms of the problem as it is now, made without waiting if need be."""
+        self.equations.refresh(patient=False)
+        return self._terms()[0]
+
+    def use(self, basis: Basis) -> None:
+        """Carry on with another basis."""
+        self.basis = basis
+        self.journal.files.after_solve(basis)
+        if summed := self._summed.pop("state", None):
+            summed.destroy()
+        if self._certified:
+            parts, system, solver = self._certified
+            solver._close()
+            self._certified = parts, system, self._make_solver(system)
+
+    def _solve(self, u: Any) -> tuple[Result, Entry]:
         parts = self._refresh()
         balanced = isinstance(self._summed.get("state"), Balanced)
         if all(part.is_affine for part in parts) and not balanced:
@@ -62,34 +105,28 @@ class Routes:
         assembles = any(part.assembles for part in parts)
         self.state = "by assembly" if assembles else "from a sum of terms"
         g = parts.boundary.evaluate()
-        solution, iterations, residual = self._iterate("state", parts, parts.load.evaluate(), g)
+        solution, residual, entry = self._iterate("state", parts, parts.load.evaluate(), g)
         with u.dat.vec_wo as x:
             x.array[:] = solution
-        return Result(x, iterations, residual)
+        return Result(x, entry.iterations, residual), self._with_assembly(entry)
 
-    def solve_tangent(self, load: Array, g: Array) -> Array:
-        """The solution for another load and other boundary values."""
-        return self._iterate("tangent", self._accurate(self._refresh()), load, g)[0]
+    def _derivative(self, kind: str, parts: Parts, load: Array, g: Array) -> Array:
+        solution, residual, entry = self._iterate(kind, parts, load, g)
+        self.journal.record(self.basis, self._with_assembly(entry), residual)
+        return solution
 
-    def solve_adjoint(self, load: Array) -> tuple[Parts, Array]:
-        """The parts that served, and the solution of the transposed, homogeneous problem."""
-        parts, g = self._accurate(self._refresh()), np.zeros(len(self.equations.dirichlet.rows))
-        return parts, self._iterate("adjoint", parts, load, g)[0]
+    def _with_assembly(self, entry: Entry) -> Entry:
+        """A record with our assemblies since the last, and those of Firedrake's own solver."""
+        prices, total = self._prices, self.equations.problem.assemblies
+        around = _AROUND_ASSEMBLY * prices.starting_a_ksp
+        ours = sum(n * (_ASSEMBLY[rank] + around) for rank, n in (total - self._assemblies).items())
+        self._assemblies = total.copy()
+        stock = _ASSEMBLY[1] + _ASSEMBLY[2] + 2 * around
+        return replace(entry, work=entry.work + ours + around / 2, alone=entry.alone + stock)
 
-    def system(self) -> AffineSystem:
-        """The terms of the problem as it is now, made without waiting if need be."""
-        self.equations.refresh(patient=False)
-        return self._terms()[0]
-
-    def use(self, basis: Basis) -> None:
-        """Carry on with another basis."""
-        self.basis = basis
-        if summed := self._summed.pop("state", None):
-            summed.destroy()
-        if self._certified:
-            parts, system, solver = self._certified
-            solver._close()
-            self._certified = parts, system, self._make_solver(system)
+    @cached_property
+    def _prices(self) -> Prices:
+        return Prices.of(self._matrix.weighted()[0][1].matrix)
 
     def _refresh(self) -> Parts:
         self.equations.refresh()
@@ -104,12 +141,13 @@ class Routes:
     def _accurate(self, parts: Parts) -> Parts:
         return parts if parts.are_accurate(self._settings.rtol) else self.equations.assembled
 
-    def _certify(self, parts: Parts, u: Any) -> Result:
+    def _certify(self, parts: Parts, u: Any) -> tuple[Result, Entry]:
         system, solver = self._terms()
         self.state, self._matrix = f"from the terms of {system}", parts.matrix
         mu = self.equations.coefficients.mu
         with u.dat.vec_wo as x:
-            return self._boundary_rows.impose(solver.solve(mu, out=x), mu)
+            result, entry = solver._solve(mu, x)
+            return self._boundary_rows.impose(result, mu), self._with_assembly(entry)
 
     def _terms(self) -> tuple[AffineSystem, Solver]:
         self._drop_stale_terms()
@@ -127,15 +165,12 @@ class Routes:
             destroy(*system.vectors)
 
     def _make_solver(self, system: AffineSystem) -> Solver:
-        settings = {name: value for name, value in vars(self._settings).items() if name != "hosted"}
-        system._smoother = self._smoother(transposed=False)
-        try:
-            return Solver(system, self.basis, **settings, options_prefix=PREFIX)
-        finally:
-            # It follows the Constants, which training leaves alone.
-            system._smoother = None
+        misses = Misses(system, self.basis, self._settings, self._smoother(transposed=False))
+        return Solver._of(system, misses, self.journal)
 
-    def _iterate(self, kind: str, parts: Parts, load: Array, g: Array) -> tuple[Array, int, float]:
+    def _iterate(
+        self, kind: str, parts: Parts, load: Array, g: Array
+    ) -> tuple[Array, float, Entry]:
         self._matrix = parts.matrix
         if kind not in self._summed:
             basis = self.basis if kind == "state" else Basis()
@@ -160,19 +195,19 @@ class Routes:
 
     def _better_units(self, parts: Parts) -> tuple[Array, Array] | None:
         """Those for a solve that has failed, if the given ones may be to blame."""
-        if self._settings.hosted or not self._null_spaces.are_by_field:
+        if self._hosted_options or not self._null_spaces.are_by_field:
             return None
         return units_for(self.equations.dirichlet, self._sum.of(parts.matrix.weighted()))
 
     def _smoother(self, transposed: bool) -> PETSc.PC | None:
         """The user's PC, if Firedrake must set it up."""
-        if self._settings.hosted is None:
+        if self._hosted_options is None:
             return None
         if transposed not in self._hosted:
             a, null_spaces = self.equations.problem.a, self._null_spaces
             if transposed:
                 a, null_spaces = fd.adjoint(a), null_spaces.transposed()
-            arguments = {"solver_parameters": self._settings.hosted, "appctx": dict(self._appctx)}
+            arguments = {"solver_parameters": self._hosted_options, "appctx": dict(self._appctx)}
             # Python's collector cannot see a cycle that runs through PETSc.
             routes = weakref.proxy(self)
             self._hosted[transposed] = HostedSmoother(

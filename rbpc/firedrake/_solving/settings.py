@@ -1,22 +1,19 @@
 """What a dictionary of Firedrake's ``solver_parameters`` means for rbpc."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from petsctools import flatten_parameters
 
-from rbpc._affine.misses import MAX_ITERATIONS
+from rbpc._affine.settings import MAX_ITERATIONS, OPTIONS, Settings
 from rbpc._petsc import PETSc
 from rbpc._petsc.comm import Comm
-from rbpc._petsc.options import SMOOTHER_PREFIX, Options, defaults
+from rbpc._petsc.options import INNER_PREFIX, SMOOTHER_PREFIX, Options
 
 PREFIX = "rbpc_firedrake_"
 """Under which the settings are lent to PETSc's database. Not the user's prefix, whose
 ``pc_type`` must reach the smoother and not the outer PC."""
 
-_SOLVER_OPTIONS = ("pc_rb_cycle", "pc_rb_adaptive_gamma", "pc_rb_monitor")
-_LEARNING_OPTIONS = ("pc_rb_learn", "pc_rb_max_size")
 _PC_OPTIONS = ("pc_", "mg_", "sub_", "mat_mumps_", "mat_superlu_")
 _NEED_FIREDRAKE = ("mg", "fieldsplit", "patch", "python")
 # A solution to a true residual of rtol honours these, whatever their values.
@@ -27,65 +24,51 @@ _MET_ANYWAY = (
 _ALREADY_SO = {"mat_type": "aij", "pmat_type": "aij", "snes_type": "ksponly"}
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `rbpc.Solver`.
+def read_settings(
+    given: Mapping[str, Any] | None, prefix: str | None, comm: Comm
+) -> tuple[Settings, dict[str, Any] | None]:
+    """Read the dictionary and, over it, the command line. Warns of what has no effect. Collective.
 
-    Attributes:
-        hosted: The options of a smoother that only Firedrake can set up, if that is the kind.
+    Also returns the options of a smoother that only Firedrake can set up, if that is the kind.
     """
+    rest = _without_rbksp({**flatten_parameters(dict(given or {})), **_command_line(prefix)})
+    method = rest.pop("ksp_type", "cg")
+    if method == "preonly" and "ksp_rtol" not in rest:
+        comm.warn("ksp_type preonly does not make ParametricSolver exact; set ksp_rtol")
+    rtol = _number(rest, "ksp_rtol", float, 1e-8)
+    max_iterations = _number(rest, "ksp_max_it", int, MAX_ITERATIONS)
+    if not 0 < rtol < 1:
+        raise ValueError(f"ksp_rtol must lie between 0 and 1; got {rtol}")
 
-    rtol: float
-    max_iterations: int
-    method: str
-    learn: bool
-    max_size: int
-    options: dict[str, Any]
-    hosted: dict[str, Any] | None
+    options = {name: rest.pop(name) for name in OPTIONS if name in rest}
+    if unknown := [k for k in rest if k.startswith("pc_rb_") and SMOOTHER_PREFIX not in k]:
+        choices = ", ".join((*OPTIONS, SMOOTHER_PREFIX))
+        raise ValueError(f"unknown option {', '.join(unknown)}; use {choices}*")
+    smoother, hosted = _smoother(rest), None
+    if _needs_firedrake(smoother):
+        hosted = {"pc_type": "sor"} | smoother | {"ksp_type": "preonly"}
+    else:
+        options |= {SMOOTHER_PREFIX + name: value for name, value in smoother.items()}
+    method = "rbi" if method == "richardson" else "rbcg"
+    settings = Settings.read(Options(learn=True), options, PREFIX, rtol, method, max_iterations)
 
-    @classmethod
-    def parse(cls, given: Mapping[str, Any] | None, prefix: str | None, comm: Comm) -> "Settings":
-        """Read the dictionary and, over it, the command line. Warns of what has no effect."""
-        rest = {**flatten_parameters(dict(given or {})), **_command_line(prefix)}
-        if rest.get("ksp_python_type") == "rbpc.RBKSP":
-            _take(rest, ("ksp_type", "ksp_python_type"))
-            rest |= {"pc" + k[3:]: v for k, v in _take(rest, ("ksp_rb_",)).items()}
-            if inner := rest.pop("pc_rb_inner_ksp_type", None):
-                rest["ksp_type"] = inner
-        method = rest.pop("ksp_type", "cg")
-        if method == "preonly" and "ksp_rtol" not in rest:
-            comm.warn("ksp_type preonly does not make ParametricSolver exact; set ksp_rtol")
-        rtol = _number(rest, "ksp_rtol", float, 1e-8)
-        max_iterations = _number(rest, "ksp_max_it", int, MAX_ITERATIONS)
-        if not 0 < rtol < 1:
-            raise ValueError(f"ksp_rtol must lie between 0 and 1; got {rtol}")
+    _take(rest, _MET_ANYWAY)
+    if ignored := [k for k, v in rest.items() if (k, v) not in _ALREADY_SO.items()]:
+        comm.warn(
+            f"ParametricSolver ignores {', '.join(ignored)}. It stops on ksp_rtol and "
+            "ksp_max_it, and pc_rb_monitor prints a line for each solve."
+        )
+    return settings, hosted
 
-        if unfit := _take(rest, ("pc_rb_load", "pc_rb_save", "pc_rb_share")):
-            raise ValueError(
-                f"ParametricSolver does not take {', '.join(unfit)}; pass it basis=, and keep "
-                "solver.basis with save_basis"
-            )
-        options, learning = _take(rest, _SOLVER_OPTIONS), _take(rest, _LEARNING_OPTIONS)
-        if unknown := [k for k in rest if k.startswith("pc_rb_") and SMOOTHER_PREFIX not in k]:
-            choices = ", ".join((*_LEARNING_OPTIONS, *_SOLVER_OPTIONS, SMOOTHER_PREFIX))
-            raise ValueError(f"unknown option {', '.join(unknown)}; use {choices}*")
-        smoother, hosted = _smoother(rest), None
-        if _needs_firedrake(smoother):
-            hosted = {"pc_type": "sor"} | smoother | {"ksp_type": "preonly"}
-        else:
-            options |= {SMOOTHER_PREFIX + name: value for name, value in smoother.items()}
-        with defaults(PREFIX, options | learning):
-            parsed = Options().updated(PREFIX)
 
-        _take(rest, _MET_ANYWAY)
-        if ignored := [k for k, v in rest.items() if (k, v) not in _ALREADY_SO.items()]:
-            comm.warn(
-                f"ParametricSolver ignores {', '.join(ignored)}. It stops on ksp_rtol and "
-                "ksp_max_it, and pc_rb_monitor prints a line for each solve."
-            )
-        method = "rbi" if method == "richardson" else "rbcg"
-        learn = parsed.learn is not False
-        return cls(rtol, max_iterations, method, learn, parsed.max_size, options, hosted)
+def _without_rbksp(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that select and tune RBKSP, as those of the preconditioner and the method."""
+    if options.get("ksp_python_type") == "rbpc.RBKSP":
+        _take(options, ("ksp_type", "ksp_python_type"))
+        inner = _take(options, (INNER_PREFIX,))
+        options |= {"pc" + name[3:]: value for name, value in _take(options, ("ksp_rb_",)).items()}
+        options |= {name.removeprefix(INNER_PREFIX): value for name, value in inner.items()}
+    return options
 
 
 def _command_line(prefix: str | None) -> dict[str, Any]:
@@ -124,6 +107,8 @@ def _smoother(options: dict[str, Any]) -> dict[str, Any]:
     if _needs_firedrake(own | named):
         # Its options may have any prefix, such as that of a field.
         own |= {k: options.pop(k) for k in list(options) if not k.startswith(("ksp_", "snes_"))}
+    # What the named smoother overrides goes back, to be named as ignored.
+    options |= {name: value for name, value in own.items() if named.get(name, value) != value}
     return own | named
 
 

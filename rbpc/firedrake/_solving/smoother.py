@@ -10,7 +10,7 @@ from firedrake import dmhooks
 from rbpc._petsc import PETSc, destroy
 from rbpc.firedrake._assembly.dirichlet import Dirichlet, Term
 from rbpc.firedrake._assembly.matrix import MatrixPart
-from rbpc.firedrake._inputs.problem import with_value
+from rbpc.firedrake._inputs.conditions import with_value
 
 # A set-up serves until a term's weight has moved by this share. For definite terms that raises
 # the condition number by a fifth at most, and a new set-up would cost an assembly.

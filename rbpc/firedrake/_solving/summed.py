@@ -2,22 +2,20 @@
 
 import math
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 
 from rbpc._affine.fields import NamedFields
 from rbpc._affine.refinement import Refinement
+from rbpc._affine.settings import Settings
 from rbpc._basis.basis import Basis
-from rbpc._engine.driver import Driver
 from rbpc._petsc import Array, PETSc, destroy, native
-from rbpc._petsc.options import Options, defaults
 from rbpc._petsc.system import System
+from rbpc._stats import Entry
 from rbpc.firedrake._assembly.dirichlet import Dirichlet, Term
 from rbpc.firedrake._assembly.matrix import MatrixPart
 from rbpc.firedrake._inputs.nullspaces import NullSpaces
 from rbpc.firedrake._inputs.parameters import values_of
-from rbpc.firedrake._solving.settings import PREFIX, Settings
 
 
 class Sum:
@@ -53,17 +51,15 @@ class Summed:
         transposed: bool,
     ) -> None:
         self._dirichlet, self._problem = dirichlet, dirichlet.problem
-        self._sum, self._basis, self._transposed = total, basis, transposed
-        self._settings, comm = settings, self._problem.comm
-        with defaults(PREFIX, settings.options):
-            options = Options().updated(PREFIX)
-            options = replace(options, learn=settings.learn, max_size=settings.max_size)
-            self._driver = Driver(comm, basis, options, PREFIX, method=settings.method, pc=pc)
+        self._sum, self._transposed = total, transposed
+        comm = self._problem.comm
+        persistent = bool(settings.options.save or settings.options.pool)
+        self._driver = settings.driver(comm, basis, pc, persistent)
         self._refinement = Refinement(comm, self._driver, settings.rtol, settings.max_iterations)
         self._fields = NamedFields(comm, self._problem.labels())
 
-    def solve(self, matrix: MatrixPart, load: Array, g: Array) -> tuple[Array, int, float]:
-        """This rank's part of the solution, the iterations and the true relative residual."""
+    def solve(self, matrix: MatrixPart, load: Array, g: Array) -> tuple[Array, float, Entry]:
+        """This rank's part of the solution, its true relative residual, and the record."""
         problem, rows, weighted = self._problem, self._dirichlet.rows, matrix.weighted()
         right = self._dirichlet.restricted(load)
         if problem.comm.any(bool(g.any())):
@@ -75,33 +71,32 @@ class Summed:
             raise ValueError(f"NaN or infinity in the forms or the boundary values at mu = {mu}")
         A = self._sum.of(weighted)
         right = self._consistent(A, right)
-        solution, iterations, residual = self._solve(A, right)
+        solution, residual, entry = self._solve(A, right)
 
         # The constrained rows are uncoupled, so making them exact removes their share and no more.
         defect = sum(w * term.diagonal[rows] for w, term in weighted) * (solution[rows] - g)
         squares = problem.comm.sum([defect @ defect, right @ right])
         residual = math.sqrt(max(residual**2 - squares[0] / (squares[1] or 1.0), 0))
         solution[rows] = g
-        if self._driver.options.monitor:
-            size = len(self._basis)
-            problem.comm.print(
-                f"  rbpc: N = {size}, {iterations} iterations, residual {residual:.2e}"
-            )
-        return solution, iterations, residual
+        return solution, residual, entry
 
     def destroy(self) -> None:
         """Free the smoother."""
         self._driver.destroy()
 
-    def _solve(self, A: PETSc.Mat, right: Array) -> tuple[Array, int, float]:
+    def _solve(
+        self, A: PETSc.Mat, right: Array, units: Array | None = None
+    ) -> tuple[Array, float, Entry]:
         b = self._problem.vector(right)
         with closing(System(self._problem.comm, A, A, b, self._transposed)) as system:
             system.keep(b)
-            attempt = self._refinement.solve(system, x := system.vector(), self._fields)
+            attempt, entry = self._refinement.solve(
+                system, x := system.vector(), self._fields, units
+            )
             self._refinement.require(attempt, values_of(self._problem.parameters))
             if system.null_space:
                 system.null_space.remove(x)
-            return x.array_r.copy(), attempt.iterations, attempt.residual
+            return x.array_r.copy(), attempt.residual, entry
 
     def _consistent(self, A: PETSc.Mat, right: Array) -> Array:
         """A right-hand side without the part that no solution can match."""

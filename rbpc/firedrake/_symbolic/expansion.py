@@ -16,7 +16,7 @@ from ufl.corealg.dag_traverser import DAGTraverser
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from rbpc.firedrake._inputs.parameters import is_uniform, name_of
+from rbpc.firedrake._inputs.parameters import is_field, is_uniform, name_of
 
 Monomial: TypeAlias = tuple[tuple[int, int], ...]
 """A coefficient c_k, as sorted pairs: the number of a factor, and its power.
@@ -31,6 +31,8 @@ LIVE: Monomial = ((-1, 1),)
 
 # Each term costs an assembly and a matrix, so that with more of them nothing would be gained.
 _MAX_TERMS = 200
+# In characters: a longer subexpression would make a message harder to read, not easier.
+_LONGEST_SHOWN = 80
 _LINEAR = (
     node.Sum | node.ListTensor | node.Indexed | node.IndexSum | node.ComponentTensor
     | node.Restricted | node.Grad
@@ -76,12 +78,13 @@ class Expansion(DAGTraverser):
         self.marks: dict[Any, Monomial] = {w: ((-2 - k, 1),) for k, w in enumerate(fields)}
         self.obstacle: str | None = None
 
-    def terms(self, o: node.Expr) -> Terms:
-        """The terms of a whole expression: one live term if they would be too many."""
+    def terms(self, o: node.Expr, place: str = "the form") -> Terms:
+        """The terms of the whole expression at ``place``: one live term if they are too many."""
+        self._place = place
         try:
             return self(o)
         except NotAffineError as error:
-            self.obstacle = self.obstacle or str(error)
+            self.obstacle = self.obstacle or f"{place} {error}"
             return {LIVE: o}
 
     def process(self, o: node.Expr) -> Terms:
@@ -165,10 +168,11 @@ class Expansion(DAGTraverser):
                     branches = (_assuming(o, condition, truth) for truth in (True, False))
                     return self(ufl.conditional(condition, *branches))
         if self.obstacle is None and self._moving.isdisjoint(traverse_unique_terminals(o)):
+            culprits = [t for t in traverse_unique_terminals(o) if t in self._variables]
             self.obstacle = (
-                f"the form is not affine in its parameters: in {_shown(o)} they cannot be "
-                "separated from what varies in space. Write it as a sum of terms "
-                "f(parameters)·g(x)."
+                f"the form is not affine in its parameters: in {self._place}, "
+                f"{' and '.join(sorted(map(name_of, culprits)))} cannot be separated from what "
+                f"varies in space{_within(o)}. Write it as a sum of terms f(parameters)·g(x)."
             )
         return {LIVE: o}
 
@@ -185,7 +189,7 @@ def _collect(pairs: Iterable[tuple[Monomial, node.Expr]]) -> Terms:
             terms[monomial] = terms[monomial] + rest if monomial in terms else rest
     if len(terms) > _MAX_TERMS:
         raise NotAffineError(
-            f"the form has more than {_MAX_TERMS} affine terms, too many to gain from. "
+            f"has more than {_MAX_TERMS} affine terms, too many to gain from. "
             "Name fewer parameters, or use the preconditioner rbpc.RBIPC."
         )
     return terms
@@ -234,7 +238,13 @@ class _Named(node.Constant):
         return self._name
 
 
-def _shown(o: node.Expr) -> str:
-    domain = ufl.domain.extract_domains(o)[0]
-    names = {t: _Named(t, domain) for t in traverse_unique_terminals(o) if is_uniform(t)}
-    return str(ufl.replace(o, names))
+def _within(o: node.Expr) -> str:
+    """The word "within" and the expression, unless that is long or needs indices."""
+    if o.ufl_shape or o.ufl_free_indices or not (domains := ufl.domain.extract_domains(o)):
+        return ""
+    terminals = traverse_unique_terminals(o)
+    names = {t: _Named(t, domains[0]) for t in terminals if is_uniform(t) or is_field(t)}
+    # The derivative of a name would be zero.
+    has_gradient = any(isinstance(e, node.Grad) for e in unique_pre_traversal(o))
+    text = "" if has_gradient else str(ufl.replace(expand_indices(o), names))
+    return f", within {text}" if 0 < len(text) <= _LONGEST_SHOWN else ""

@@ -53,7 +53,7 @@ class SplitForm:
             integrand = integral.integrand()
             if integral.integral_type().startswith("interior_facet"):
                 integrand = apply_restrictions(integrand)
-            self._integrals.append((integral, expansion.terms(integrand)))
+            self._integrals.append((integral, expansion.terms(integrand, _place(integral, form))))
 
     def select(self, wanted: Callable[[Monomial], bool]) -> tuple[Selector, ufl.Form]:
         """A form of the terms whose mark is wanted, and the selector that weights them."""
@@ -86,6 +86,14 @@ def lowered(source: Any) -> Any:
             "a shape derivative cannot be split into affine terms; assemble it into a Cofunction."
         )
     return preprocess_form(source, complex_mode=False)
+
+
+def _place(integral: ufl.Integral, form: ufl.Form) -> str:
+    """An integral in the user's words, such as "the ds(2) integral of a"."""
+    measure = ufl.measure.integral_type_to_measure_name.get(kind := integral.integral_type(), kind)
+    if (subdomains := integral.subdomain_id()) != "everywhere":
+        measure += f"({', '.join(map(str, np.ravel(subdomains)))})"
+    return f"the {measure} integral of {('the output', 'L', 'a')[len(form.arguments())]}"
 
 
 def _degree(source: Any) -> int:

@@ -1,28 +1,29 @@
-"""The engine with a host of rbpc's own, for the front ends that own the convergence test."""
+"""The engine, kept from solve to solve, for the front ends that own the convergence test."""
 
-import math
 from contextlib import closing
 from dataclasses import dataclass, replace
 
 from rbpc._basis.basis import Basis
-from rbpc._engine.attempt import Attempt
-from rbpc._engine.engine import Engine, complete
+from rbpc._engine.engine import Engine
 from rbpc._engine.learner import Learner
 from rbpc._engine.lesson import Report
 from rbpc._engine.rules import Rules
+from rbpc._engine.standalone import solve_alone
 from rbpc._guess.fit import Fit
-from rbpc._petsc import COMPLEX, Array, PETSc, version_of
+from rbpc._petsc import Array, PETSc, version_of
 from rbpc._petsc.comm import Comm
-from rbpc._petsc.krylov import Reason, Run, correct, name_of
+from rbpc._petsc.krylov import name_of
 from rbpc._petsc.options import SMOOTHER_PREFIX, Options, under
 from rbpc._petsc.system import System
 from rbpc._smoother.choice import choose
 from rbpc._smoother.given import Given
 from rbpc._stats import Entry
 
-# The digits beyond the tolerance for a vector that the caller learns, at more cost than the engine
-# does. A factorisation gives them cheaply, and a sweep in order then needs a quarter fewer vectors.
-_MARGIN = {False: 1.0, True: 1.5}
+MARGIN = 1.0
+"""The digits beyond the tolerance for a vector that the caller learns. It is more than the engine
+takes, since the caller pays more for each vector."""
+# A factorisation gives more cheaply, and a sweep in order then needs a quarter fewer vectors.
+_MARGIN_IF_FACTORISED = 1.5
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,12 @@ class Driver:
         self._learner: Learner | None = None
         self._version: tuple[int, int] | None = None
 
+    @property
+    def has_room(self) -> bool:
+        """Whether `learn` would take a new vector. Not collective."""
+        learner, max_size = self._learner, self.options.max_size
+        return learner is None or not learner.retention.is_saturated(len(learner.block), max_size)
+
     def solve(
         self,
         A: PETSc.Mat,
@@ -101,7 +108,7 @@ class Driver:
         With positive ``weights`` for the rows, all residuals are measured with them.
         """
         engine = replace(self._engine(A), options=replace(self.options, learn=False))
-        margin = tight * _MARGIN[self.smoother.factorised]
+        margin = tight * (_MARGIN_IF_FACTORISED if self.smoother.factorised else MARGIN)
         rules = Rules.untested(
             self._method, rtol, limit, strict=True, has_start=True, margin=margin, weights=weights
         )
@@ -130,47 +137,6 @@ class Driver:
             self._version = version_of(A)
             self.smoother.outdate()
         return Engine(self._learner, self.smoother, self.options)
-
-
-def solve_alone(engine: Engine, rules: Rules, system: System, x: PETSc.Vec) -> Report:
-    """A solve under `Rules.untested`. Collective."""
-    b = system.b
-    if not rules.has_start:
-        x.zeroEntries()
-    report = complete(engine.solve(rules, system, x), _run_cycles)
-    if not (math.isnan(report.residual) and report.reason > 0):
-        return report
-    b.stateIncrease()
-    if not b.norm() < math.inf:
-        return replace(report, reason=Reason.DIVERGED_NANORINF)
-    x.zeroEntries()  # There is no load, or none that a solution could match.
-    return replace(report, first_residual=0.0, residual=0.0)
-
-
-def _run_cycles(attempt: Attempt) -> Run:
-    """The host: it runs the paper's cycles, and leaves all else to the engine's own iterations."""
-    plan, pc, rules = attempt.plan, attempt.pc, attempt.plan.rules
-    if plan.options.cycle == "guess" or rules.weights is not None or plan.goal.trivial:
-        return Run(Reason.CONVERGED_ATOL)
-    start = plan.goal.measure(plan.x)
-    if not 0 < (digits := start.gap.wanted()[0]) < math.inf:
-        return Run(Reason.CONVERGED_ATOL)
-    pc.prepare(pc.digits)
-    # In complex numbers, PETSc's flexible CG crawls unless the cycle is Hermitian.
-    general = rules.method == "fcg" and (COMPLEX or not plan.learner.traits.hermitian)
-    run = correct(
-        plan.system,
-        start.r,
-        step := plan.system.vector(),
-        "gmres" if general else rules.method,
-        lambda r, z: pc.apply(r, z, plan.system.transposed),
-        digits=digits,
-        limit=rules.max_iterations,
-    )
-    if run.digits > 0:
-        plan.x.axpy(1.0, step)
-    # After a breakdown, the engine's own iterations may yet succeed.
-    return run if run.ran_out_of_steps else replace(run, reason=Reason.CONVERGED_ATOL)
 
 
 def _outcome(report: Report) -> Outcome:

@@ -1,0 +1,115 @@
+"""Weighted sums of matrices whose sparsity patterns may differ."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rbpc._petsc import Array, PETSc, destroy, native
+from rbpc._petsc.comm import Comm
+from rbpc._smoother.traits import Prices
+
+_Structure = PETSc.Mat.Structure
+
+
+class MatrixSum:
+    """Forms Σ w_q·A_q, while the terms stay as they are. Construction and `fill` are collective.
+
+    Attributes:
+        pattern: A matrix with the union of the terms' patterns. It may be one of them.
+        terms: For products: the terms, or their copies `without_zeros`.
+        prices: The cost of work, in products with the sum.
+        price_of_terms: That of one product with each term.
+        norms: The largest absolute row sum of each term; infinite if its format does not tell.
+    """
+
+    def __init__(self, comm: Comm, terms: Sequence[PETSc.Mat]) -> None:
+        self._given, self.terms, union = terms, list(map(without_zeros, terms)), _union(terms)
+        # A subset with as many entries is the whole, and adding it is then a plain vector update.
+        self._whole = comm.max([entries(term) != entries(union) for term in terms]) == 0
+        if self._whole.any():
+            destroy(union)
+            union = terms[self._whole.argmax()]
+        self.pattern, self.prices = union, Prices.of(union)
+        self.price_of_terms = sum(Prices.of(A).product for A in self.terms) / self.prices.product
+        self.norms = np.array(
+            [A.norm(PETSc.NormType.INFINITY) if native.has_rows(A) else math.inf for A in terms]
+        )
+        self._places: dict[int, list[Array]] | None = None
+        if all(map(native.has_rows, [union, *terms])) and _alike(terms):
+            self._places = {q: _places(terms[q], union) for q in np.flatnonzero(~self._whole)}
+
+    def fill(self, out: PETSc.Mat, weights: Array) -> None:
+        """Write the sum to a duplicate of ``pattern``."""
+        if self._places is None:
+            out.zeroEntries()
+            for weight, term, whole in zip(weights, self._given, self._whole, strict=True):
+                same, subset = _Structure.SAME_NONZERO_PATTERN, _Structure.SUBSET_NONZERO_PATTERN
+                _add(out, weight, term, same if whole else subset)
+            return
+        # MatAXPY would look for the place of each entry again, at several times the cost.
+        whole_terms = [self._given[q] for q in np.flatnonzero(self._whole)]
+        native.combine(out, weights[self._whole], whole_terms)
+        totals = native.parts(out)
+        for q, places in self._places.items():
+            for total, part, where in zip(
+                totals, native.parts(self._given[q]), places, strict=True
+            ):
+                total.values[where] += weights[q] * part.values
+
+
+def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
+    """A copy that stores no zeros if most entries are, as in a term for a subdomain; or else A.
+
+    Collective.
+    """
+    if not native.has_rows(A):
+        return A
+    counts = [[np.count_nonzero(part.values), len(part.values)] for part in native.parts(A)]
+    nonzero, stored = Comm(A.comm).sum(np.sum(counts, axis=0))
+    if 2 * nonzero >= stored:
+        return A
+    starts, columns, values = A.getValuesCSR()
+    kept = np.flatnonzero(values)
+    csr = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(A.getSizes(), csr=csr, comm=A.comm)
+
+
+def entries(A: PETSc.Mat) -> tuple[str, int, tuple[int, int], float]:
+    """The format of a matrix, and how many entries this rank stores."""
+    stored = A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+    return A.getType(), A.getBlockSize(), A.getLocalSize(), stored
+
+
+def _alike(terms: Sequence[PETSc.Mat]) -> bool:
+    return len({(term.getType(), term.getBlockSize()) for term in terms}) == 1
+
+
+def _union(terms: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    union = terms[0].duplicate() if _alike(terms) else terms[0].convert("aij", PETSc.Mat())
+    for term in terms[1:]:
+        _add(union, 1.0, term, _Structure.UNKNOWN_NONZERO_PATTERN)
+    return union
+
+
+def _places(term: PETSc.Mat, union: PETSc.Mat) -> list[Array]:
+    """For each of `native.parts`, where the term's entries lie among those of the union."""
+    width = union.getSize()[1]
+
+    def numbers(part: native.Part) -> Array:
+        firsts = np.arange(len(part.starts) - 1, dtype=np.int64) * width
+        columns = part.columns if part.ghosts is None else part.ghosts[part.columns]
+        numbered: Array = firsts.repeat(np.diff(part.starts)) + columns
+        return numbered
+
+    pairs = zip(native.parts(union), native.parts(term), strict=True)
+    return [np.searchsorted(numbers(whole), numbers(part)) for whole, part in pairs]
+
+
+def _add(total: PETSc.Mat, weight: float, term: PETSc.Mat, structure: int) -> None:
+    if term.getType() == total.getType():
+        total.axpy(weight, term, structure)
+    else:
+        converted = term.convert(total.getType(), PETSc.Mat())
+        total.axpy(weight, converted, structure)
+        destroy(converted)
