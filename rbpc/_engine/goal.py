@@ -7,7 +7,7 @@ import numpy as np
 
 from rbpc._engine.rules import Rules
 from rbpc._guess.fit import SLACK, weigh
-from rbpc._petsc import EPS, Array, PETSc, square
+from rbpc._petsc import COMPLEX, EPS, Array, PETSc, square
 from rbpc._petsc.system import System
 
 # Where rounding alone would excuse a relative residual above this, x has blown up on a singular
@@ -105,9 +105,12 @@ class Goal:
         return weigh(self._system.row_scales, *self._norms)
 
     def shares(self, r: PETSc.Vec) -> Array | None:
-        """Each of this rank's rows' share of the square of a residual, under `weights`."""
+        """Each of this rank's rows' share of the square of a residual, in both senses together."""
         with np.errstate(all="ignore"):
-            shares = np.abs(r.array_r * self.weights()) ** 2
+            shares = self._scaling * (self._norms[0] / (SLACK * self._norms[1]))
+            shares *= shares
+            shares += 1
+            shares *= np.square(abs(r.array_r) if COMPLEX else r.array_r)
         (total,) = self._system.comm.sum([shares.sum()])
         return shares / total if 0 < total < math.inf else None
 

@@ -67,7 +67,12 @@ class Entries:
         self._lent = np.flatnonzero(self._owns(shared)), shared[self._owns(shared)] - self._first
         self._borrowed = np.flatnonzero(~owned), np.searchsorted(shared, needed[~owned])
         self._shared = len(shared)
-        self._near, self._epoch = np.empty((len(needed), 0), Scalar), block.epoch
+        self._near: list[Array] = []
+        """The entries of W that the rows touch, in pieces of a few vectors each."""
+        self._epoch, self._last_product = (
+            block.epoch,
+            (np.empty(0), np.empty((shape[0], 0), Scalar)),
+        )
 
     def read(self, A: PETSc.Mat) -> bool:
         """Take the values from the matrix, if its pattern is still the same on this rank."""
@@ -97,14 +102,27 @@ class Entries:
         return self._matrix @ self._fetch(local[None])[:, 0]
 
     def times_basis(self) -> Array:
-        """The product with W."""
-        block = self._block
+        """The product with W. Do not write to it."""
+        block, near = self._block, self._near
         if self._epoch != block.epoch:
-            self._near, self._epoch = self._near[:, :0], block.epoch
-        if (known := self._near.shape[1]) < len(block):
-            self._near = np.hstack([self._near, self._fetch(block.rows[known:])])
-            self._near = np.ascontiguousarray(self._near)
-        return self._matrix @ self._near
+            near.clear()
+            self._epoch = block.epoch
+        if (known := sum(piece.shape[1] for piece in near)) < len(block):
+            near.append(np.ascontiguousarray(self._fetch(block.rows[known:])))
+            # Pieces of like width are joined, so that they stay few and are seldom copied.
+            while len(near) > 1 and near[-2].shape[1] <= 2 * near[-1].shape[1]:
+                near[-2:] = [np.hstack(near[-2:])]
+        values, images = self._last_product
+        if not (known and np.array_equal(values, self.values)):
+            images = images[:, :0]
+        start, products = 0, []
+        for piece in near:
+            first, start = start, start + piece.shape[1]
+            products.append(
+                images[:, first:start] if start <= images.shape[1] else self._matrix @ piece
+            )
+        self._last_product = self.values.copy(), np.hstack([images[:, :0], *products])
+        return self._last_product[1]
 
     def _fetch(self, vectors: Array) -> Array:
         near = vectors.take(self._mine, axis=1).T

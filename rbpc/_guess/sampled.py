@@ -13,6 +13,8 @@ from rbpc._petsc.system import System
 
 # Of a row's chance, the share that follows earlier residuals. The rest is the same for all.
 _TARGETED = 0.75
+# A new sample costs several guesses. One is drawn ever more seldom, but after so many misses.
+_MOST_MISSES = 16
 
 
 class SampledGuess:
@@ -27,12 +29,13 @@ class SampledGuess:
         self._scores = np.zeros(block.sizes[0])
         self._sample: Sample | None = None
         self._entries: dict[bool, Entries] = {}
-        self._drawn_for = self._misses = 0
+        self._drawn_for = self._drawn_at = self._misses = 0
 
     def fit(self, system: System, start: Array | None) -> Fit | None:
         """The correction to ``start``; None if the rows show nothing, or NaN."""
         size = len(self._block)
-        if self._sample is None or self._misses > size / 8 or size > 2 * self._drawn_for:
+        due = self._misses - self._drawn_at > min(max(size / 8, self._misses / 4), _MOST_MISSES)
+        if self._sample is None or due or size > 2 * self._drawn_for:
             self._draw(system)
         sample = self._sample
         assert sample is not None
@@ -83,7 +86,7 @@ class SampledGuess:
         chances += uniform
         rows = np.flatnonzero(self._draws < chances)
         self._sample = Sample.of(comm, rows, system.b.getOwnershipRange()[0], chances[rows])
-        self._entries, self._drawn_for, self._misses = {}, len(block), 0
+        self._entries, self._drawn_for, self._drawn_at = {}, len(block), self._misses
 
     def _gather(self, system: System, sample: Sample, start: Array | None) -> Array:
         """For each row: A·W, b, b − A·start and its size. A last row tells of a new pattern."""
