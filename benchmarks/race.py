@@ -138,6 +138,7 @@ class Lane:
     def stop(self) -> None:
         """Free the solver, and note how much that was."""
         if self.solver is not None:
+            self.run.estimate = getattr(self.solver, "estimate", self.run.estimate)
             before, self.solver = _resident(), None
             self.run.memory = before - _resident()
 

@@ -39,6 +39,7 @@ _EACH: list[Column] = [
     ("µs a solve and unknown", lambda r, run: number(1e6 * run.total / run.solves / r.unknowns)),
     ("Bytes an unknown", lambda race, run: number(run.memory / race.unknowns)),
 ]
+_ESTIMATE: Column = "Estimated", lambda race, run: number(run.estimate, "×")
 _FULL = [_PROBLEM, _UNKNOWNS, _SOLVES, _PEER, *_TOTALS, *_LEARNED]
 
 
@@ -53,6 +54,7 @@ def tables(results: Results) -> dict[str, str]:
     paper = sorted(races("paper", "forms"), key=lambda race: race.title)
     blocks = {
         "sequences": _sequences(small, results.get("parallel", {})),
+        "estimates": _table(races("estimates"), [_PROBLEM, *_TOTALS, _ESTIMATE]),
         "paper": _table(paper, [_PROBLEM, _SOLVER, _PEER, *_TOTALS, *_LEARNED]),
         "public": _table(races("public"), [_PROBLEM, _SOLVER, *_FULL[1:]]),
         "scale": _table(pairs, [_PROBLEM, _UNKNOWNS, _PEER, *_TOTALS, *_EACH]),

@@ -29,6 +29,8 @@ class Run:
     memory: int = 0
     """The bytes that it held at the end, over all ranks."""
     failure: str = ""
+    estimate: float = math.nan
+    """The speed-up that rbpc itself has estimated, if it is the solver."""
 
     @property
     def extrapolated(self) -> bool:

@@ -1,6 +1,7 @@
 """Entrants that are handed matrices or affine terms. Everything is collective on the world."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from functools import partial
 
@@ -51,10 +52,18 @@ class Krylov:
     def residual(self) -> float:
         return true_residual(self._stream.A, self._stream.b, self.x)
 
+    @property
+    def estimate(self) -> float:
+        """The speed-up that RBIPC estimates; NaN for another PC."""
+        return context.stats.speed_up if (context := self._context()) else math.nan
+
     def _extra_iterations(self) -> int:
+        return context.extra_iterations if (context := self._context()) else 0
+
+    def _context(self) -> RBIPC | None:
         pc = self._ksp.getPC()
         context = pc.getPythonContext() if pc.getType() == "python" else None
-        return context.extra_iterations if isinstance(context, RBIPC) else 0
+        return context if isinstance(context, RBIPC) else None
 
 
 class Affine:
