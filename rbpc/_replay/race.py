@@ -174,7 +174,7 @@ def _undecided(runs: list[Run]) -> list[Run]:
 
 
 def _might_lead(runs: list[Run]) -> list[Run]:
-    """Those out of time whose pace says little, and that have not yet taken longer than the best."""
+    """Those out of time whose pace says little, unless they have taken longer than the best."""
 
     def has_lost(run: Run) -> bool:
         best = fastest(runs, rbpc=run.candidate.is_rbpc)

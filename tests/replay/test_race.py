@@ -51,6 +51,7 @@ def test_all_reach_the_tolerance_and_rbpc_learns(runs_of, term, method):
     assert [run.candidate.has_rbipc for run in ours] == [True, False, False]
     assert "pc_rb_smoother_pc_type" not in ours[0].candidate.options
     for run in ours:
+        assert run.stats.solves == len(MUS) and run.stats.iterations == sum(run.iterations)
         assert sum(run.iterations[-4:]) < sum(runs["sor"].iterations[-4:]) / 4
 
 
