@@ -1,5 +1,6 @@
 """The process that runs one section: ``worker SECTION FOLDER tiny|full [RACE ...]``."""
 
+import gc
 import sys
 import time
 import warnings
@@ -21,6 +22,8 @@ def run(section: str, folder: Path, tiny: bool, only: list[str]) -> None:
         sys.exit(f"{section} has no race {unknown.pop()!r}; choose from {', '.join(races)}")
     _say(f"  with {Path(rbpc.__file__).parent}")
     for name in only or races:
+        if tiny:  # Or most of its time would go to searching the imported modules for garbage.
+            gc.freeze()
         start = time.perf_counter()
         if SECTIONS[section].compiles and not tiny:
             races[name](True)

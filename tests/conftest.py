@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -30,6 +31,11 @@ def data():
     if not os.environ.get("RBPC_TEST_DATA"):
         pytest.skip("RBPC_TEST_DATA does not name the folder of public test problems")
     return Path(os.environ["RBPC_TEST_DATA"])
+
+
+def pytest_collection_finish():
+    """Spare each gc.collect() the imported modules, which take it a tenth of a second or more."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
