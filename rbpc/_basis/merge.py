@@ -40,11 +40,12 @@ class _Union:
         self.block = Block(like.comm, like.sizes)
         self._solutions: Array = np.empty((0, 0), Scalar)
         self._resolutions: Array = np.empty(0)
-        self._largest = 0
+        self._sizes: list[int] = []
 
     def add(self, other: Block) -> None:
         found = [self.block.extend(row, NOVELTY) for row in other.rows]
-        size, self._largest = len(self.block), max(self._largest, len(other))
+        size = len(self.block)
+        self._sizes.append(len(other))
         in_union = np.array([np.pad(row, (0, size - len(row))) for row in found])
         new = other.weights.solutions(len(other)) @ in_union
         old = np.pad(self._solutions, [(0, 0), (0, size - self._solutions.shape[1])])
@@ -66,7 +67,8 @@ class _Union:
         lacking = np.cumsum(abs(coordinates[::-1]) ** 2, axis=0)
         needed = math.ceil(_SPARE * (lacking.max(axis=1) > 1).sum())
         # A hard problem needs finer detail than the resolution, as the size of its bases shows.
-        size = min(max(needed, self._largest), (values > NOVELTY * values[0]).sum())
+        least = max(*self._sizes, int(_SPARE * np.median(self._sizes)))
+        size = min(max(needed, least), (values > NOVELTY * values[0]).sum())
         size = min(size, max_size or size)
         return modes[:, :size], qr(coordinates[:size], mode="r", pivoting=True)[1][:size]
 
