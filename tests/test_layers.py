@@ -13,7 +13,7 @@ LAYERS = [
     ["_snes"],
     ["_plugin", "_affine", "_nonlinear"],
     ["_outputs"],
-    ["_engine"],
+    ["_engine", "_context"],
     ["_guess", "_smoother", "_files"],
     ["_basis"],
     ["_petsc"],
@@ -27,11 +27,9 @@ MODULES = {
 BELOW_THE_TOP = [module for module in MODULES if module != "rbpc"]
 
 
-def imported(module, for_types=True):
-    """The full name of all that a module imports, inside functions too."""
+def imported(module):
+    """The full name of all that a module imports, inside functions and for types too."""
     tree = ast.parse(MODULES[module].read_text())
-    if not for_types:
-        tree.body = [node for node in tree.body if "if TYPE_CHECKING:" not in ast.unparse(node)]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -55,7 +53,7 @@ def test_a_module_imports_only_from_its_folder_and_from_beneath(module):
 
 
 def test_no_module_imports_itself_by_way_of_others():
-    graph = {m: set(imported(m, for_types=False)) & {*BELOW_THE_TOP} for m in BELOW_THE_TOP}
+    graph = {m: set(imported(m)) & {*BELOW_THE_TOP} for m in BELOW_THE_TOP}
     assert len([*TopologicalSorter(graph).static_order()]) == len(graph)
 
 

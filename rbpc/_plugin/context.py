@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from rbpc._basis.basis import Basis
+from rbpc._context.base import BaseContext
 from rbpc._engine.engine import Engine
 from rbpc._engine.learner import Learner
 from rbpc._engine.lesson import Report
 from rbpc._petsc import PETSc
 from rbpc._petsc.options import Options
-from rbpc._plugin.base import BaseContext
 from rbpc._smoother.base import Smoother
 
 

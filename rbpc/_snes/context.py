@@ -3,11 +3,11 @@
 import math
 
 from rbpc._basis.basis import Basis
+from rbpc._context.base import BaseContext
 from rbpc._nonlinear.learner import Learner
 from rbpc._nonlinear.solve import Report, solve
 from rbpc._petsc import PETSc, Scalar, shutdown
 from rbpc._petsc.options import INNER_SNES_PREFIX, SNES
-from rbpc._plugin.base import BaseContext
 from rbpc._snes import inspection
 from rbpc._snes.method import Method
 from rbpc._snes.program import Program

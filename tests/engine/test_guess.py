@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from support import CG, RBPC, chain, context_of, counting, make_ksp, solve, to_mat, to_vec, uniform
 
 import rbpc
+from rbpc._context import sharing
 from rbpc._engine import guess
 from rbpc._petsc.comm import Comm
-from rbpc._plugin import sharing
 
 parallel = pytest.mark.parallel([1, 2, 3])
 SOR = "-pc_rb_smoother_pc_type sor"

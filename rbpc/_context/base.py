@@ -1,15 +1,15 @@
-"""What the Python PC, KSP and SNES have in common: options, a basis, files and a lifetime."""
+"""The base class of a Python context."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from rbpc._basis.basis import Basis
+from rbpc._context import sharing
 from rbpc._files.files import Files
 from rbpc._petsc import PETSc, require_doubles, shutdown
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.options import SNES, Options, help_text
-from rbpc._plugin import sharing
 from rbpc._stats import Ledger, Stats, Summary
 
 L = TypeVar("L", bound=sharing.Learner)
