@@ -6,6 +6,8 @@ class ConvergenceError(RuntimeError):
 
     _iterations = 0
     """Those that the solve took, for the solver's totals."""
+    _sample = 0
+    """In `evaluate`, the number of the sample."""
 
 
 class CancellationError(ConvergenceError):

@@ -137,7 +137,7 @@ class Misses:
     def _whole_solve(self) -> float:
         """The products that the smoother alone would take."""
         digits = digits_between(1.0, self.settings.rtol)
-        typical = _TYPICAL_DIGIT * digits * math.cbrt(self.model.prices.rows)
+        typical = _TYPICAL_DIGIT * digits * math.cbrt(self._system._sizes[1])
         return self._budget.whole_solve or typical
 
     def _entry(

@@ -144,11 +144,14 @@ class Solver:
             atol: The absolute one, which an output that may be zero needs.
             gradient: Whether to find the derivatives by μ too.
         """
-        request = Request(rtol, atol, gradient)
+        return self._outputs().evaluate(mus, outputs, Request(rtol, atol, gradient))
+
+    def _outputs(self) -> AffineFamily:
+        """What evaluates outputs: the same as before, unless a term has changed."""
         self._system._evaluate([])
         if self._family is None or self._family.revision != self._system._revision:
-            self._family = AffineFamily(self._system, self._misses)
-        return self._family.evaluate(mus, outputs, request)
+            self._family = AffineFamily(self._system, self._misses, self._journal)
+        return self._family
 
     def _close(self) -> None:
         """Free the matrix and the smoother now."""

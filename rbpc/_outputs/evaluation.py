@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from rbpc._petsc import Array
+from rbpc._petsc import Array, Scalar
 
 # For a gradient, the relative residuals must be this share of √rtol.
 _GRADIENT_SHARE = 0.1
@@ -24,6 +24,13 @@ class Evaluation:
     """Samples × outputs: the estimated distance of each value from that of the full solution."""
     gradients: Array | None = None
     """Samples × outputs × parameters, if they were asked for."""
+
+    @classmethod
+    def _empty(cls, mus: tuple[int, ...], outputs: int, gradient: bool) -> "Evaluation":
+        """One to fill, for parameters of the shape ``mus``."""
+        shape = mus[0], outputs
+        gradients = np.empty((*shape, mus[1]), Scalar) if gradient else None
+        return cls(np.empty(shape, Scalar), np.empty(shape), gradients)
 
     def __repr__(self) -> str:
         samples, outputs = self.values.shape

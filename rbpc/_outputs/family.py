@@ -8,6 +8,7 @@ import numpy as np
 from rbpc._outputs.samples import Samples
 from rbpc._petsc import Array, PETSc, Scalar, destroy
 from rbpc._petsc.comm import Comm
+from rbpc._petsc.product import product
 
 
 class Family(Protocol):
@@ -24,29 +25,30 @@ class Family(Protocol):
     loads: Array
     null_space: PETSc.NullSpace | None
 
-    def move_to(self, sample: Samples) -> PETSc.Mat:
-        """Form A(μ) for a single sample. The solves that follow are with this matrix."""
+    def move_to(self, sample: Samples) -> None:
+        """Form A(μ) for a single sample. The methods that follow use this matrix."""
 
-    def correct(
-        self, b: Array, digits: float, weights: Array | None, adjoint: bool
-    ) -> Array | None:
+    def multiply(self, x: Array, adjoint: bool) -> Array:
+        """A·x or Aᴴx."""
+
+    def correct(self, b: Array, digits: float, weights: Array, adjoint: bool) -> Array | None:
         """A⁻¹b or A⁻ᴴb, to so many digits in the weighted residual; None if that fails."""
 
     def solve(self, b: Array, guess: Array, rtol: float, adjoint: bool) -> Array:
-        """A⁻¹b or A⁻ᴴb in any units, or an error that names the sample."""
+        """The same in any units, to ``rtol`` or the solver's if looser. An error names the sample."""
 
-    def count(self, reduced: int, full: int, size: int) -> None:
-        """Note the samples that a basis of ``size`` vectors has served, and those solved in full."""
+    def units(self, x: Array) -> Array:
+        """For each unknown, the size of the solution x in its field."""
+
+    def count(self, reduced: int, size: int) -> None:
+        """Note some samples that a basis of ``size`` vectors has served, and all solves so far."""
 
 
 def products(A: PETSc.Mat, stack: Array, adjoint: bool = False) -> Array:
     """A·v, or Aᴴ·v, for each row v of a stack of this rank's parts. Collective."""
-    images, (source, image) = np.empty(stack.shape, Scalar), A.createVecs()
-    for v, out in zip(stack, images, strict=True):
-        source.setArray(v.conj() if adjoint else v)
-        (A.multTranspose if adjoint else A.mult)(source, image)
-        out[:] = image.array_r.conj() if adjoint else image.array_r
-    destroy(source, image)
+    images = np.empty(stack.shape, Scalar)
+    for v, image in zip(stack.astype(Scalar, copy=False), images, strict=True):
+        image[:] = product(A, v.conj(), True).conj() if adjoint else product(A, v)
     return images
 
 

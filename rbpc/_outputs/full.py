@@ -11,9 +11,9 @@ from rbpc._outputs.batch import Estimates
 from rbpc._outputs.calibration import Constants
 from rbpc._outputs.evaluation import Request
 from rbpc._outputs.family import products, without_null_space
-from rbpc._outputs.model import Model, Solution
+from rbpc._outputs.model import NOISE, Model, Solution
 from rbpc._outputs.samples import Samples
-from rbpc._petsc import EPS, Array, PETSc, Scalar
+from rbpc._petsc import EPS, Array, Scalar
 
 # A sample is solved to a tenth of rtol, but at least to this residual, and then refined.
 _LOOSEST = 1e-6
@@ -42,9 +42,9 @@ def guesses(model: Model, coefficients: Array) -> Array:
 def correct(model: Model, sample: Samples, x: Array, digits: float) -> Correction | None:
     """So many digits more of the solution than x has; None if the smoother cannot give them."""
     family = model.space.family
-    A = family.move_to(sample)
-    step = _step(model, sample, A, sample.phi[0] @ family.loads, x, digits, False)
-    return None if step is None else Correction(x, step, products(A, step[None])[0])
+    family.move_to(sample)
+    step = _step(model, sample, sample.phi[0] @ family.loads, x, digits, False)
+    return None if step is None else Correction(x, step, family.multiply(step, False))
 
 
 def correct_adjoint(
@@ -53,7 +53,8 @@ def correct_adjoint(
     """The same for one adjoint problem, from its guess z. The one after the last is the sentinel."""
     family, loads = model.space.family, [*_adjoint_loads(model, sample, x), *model.sentinel]
     load = without_null_space(family, loads[adjoint][None])[0]
-    return _step(model, sample, family.move_to(sample), load, z, digits, True)
+    family.move_to(sample)
+    return _step(model, sample, load, z, digits, True)
 
 
 def smooth_noise(model: Model, sample: Samples) -> Array:
@@ -62,7 +63,8 @@ def smooth_noise(model: Model, sample: Samples) -> Array:
     roots = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
     noise = roots * np.random.default_rng(family.comm.rank).standard_normal((1, len(roots)))
     load = without_null_space(family, noise.astype(Scalar))[0]
-    step = _step(model, sample, family.move_to(sample), load, 0 * load, _REFINING_DIGITS, True)
+    family.move_to(sample)
+    step = _step(model, sample, load, 0 * load, _REFINING_DIGITS, True)
     return load if step is None else step * roots**2
 
 
@@ -71,9 +73,10 @@ def settle(
 ) -> tuple[Estimates, Correction, list[Array]]:
     """Solve a sample in full; its estimates, its correction, and for a gradient its adjoints."""
     family, outputs = model.space.family, model.outputs
-    A, load = family.move_to(sample), sample.phi[0] @ family.loads
+    family.move_to(sample)
+    load = sample.phi[0] @ family.loads
     x = family.solve(load, guess, min(request.rtol / 10, _LOOSEST), False)
-    x, terms, errors = _refined(model, sample, A, load, x, request)
+    x, terms, errors = _refined(model, sample, load, x, request)
     sensitivities, adjoints = np.empty((1, len(outputs.adjoints), 0), Scalar), []
     if request.gradient:
         loads = without_null_space(family, _adjoint_loads(model, sample, x))
@@ -81,7 +84,7 @@ def settle(
         images = [-products(term, x[None]) for term in family.matrices]
         sensitivities = family.comm.sum(np.conj(adjoints) @ np.vstack([*images, family.loads]).T)
     estimates = Estimates(terms, errors, 0 * errors, np.zeros(1), np.zeros(1), sensitivities)
-    return estimates, Correction(guess, x - guess, products(A, (x - guess)[None])[0]), adjoints
+    return estimates, Correction(guess, x - guess, family.multiply(x - guess, False)), adjoints
 
 
 def ratios(
@@ -111,20 +114,22 @@ def _adjoint_loads(model: Model, sample: Samples, x: Array) -> Array:
 
 
 def _step(
-    model: Model, sample: Samples, A: PETSc.Mat, b: Array, x: Array, digits: float, adjoint: bool
+    model: Model, sample: Samples, b: Array, x: Array, digits: float, adjoint: bool
 ) -> Array | None:
     """A correction to x."""
     family, sketch = model.space.family, model.space.sketch
     if adjoint and sketch.hermitian and not sample.theta.imag.any():
         adjoint, b = False, b * (sketch.weights > 0)
-    r = b - products(A, x[None], adjoint)[0]
+    r = b - family.multiply(x, adjoint)
+    # Behind a penalty, the rounding of a row that is met would outweigh all other rows.
+    r[abs(r) < NOISE * abs(b)] = 0
     if adjoint:
         r *= sketch.weights > 0
     return family.correct(r, digits, sketch.weights_at(sample.theta[0]), adjoint)
 
 
 def _refined(
-    model: Model, sample: Samples, A: PETSc.Mat, b: Array, x: Array, request: Request
+    model: Model, sample: Samples, b: Array, x: Array, request: Request
 ) -> tuple[Array, Array, Array]:
     """Refine x until its outputs are steady; it, its terms and their outputs' errors.
 
@@ -133,7 +138,7 @@ def _refined(
     family, outputs, comm = model.space.family, model.outputs, model.space.family.comm
     weights, previous = model.space.sketch.weights, np.inf
     while True:
-        step = _step(model, sample, A, b, x, _REFINING_DIGITS, False)
+        step = _step(model, sample, b, x, _REFINING_DIGITS, False)
         # Where nothing more can be solved for, what is left is the rounding of the residual.
         step = EPS * x if step is None else step
         x = without_null_space(family, (x + step)[None])[0]

@@ -4,6 +4,7 @@ import numpy as np
 
 from rbpc._outputs import full
 from rbpc._outputs.allowance import Allowance
+from rbpc._outputs.balanced import balanced
 from rbpc._outputs.batch import FULL, UNSEEN, Batch
 from rbpc._outputs.calibration import Calibration
 from rbpc._outputs.family import Family
@@ -33,13 +34,15 @@ class Learner:
     Args:
         family: The problem.
         outputs: The first that are asked for.
-        theta: The coefficients of some samples, which set the scale of each row.
+        samples: Some of the first, which set the scale of each row.
     """
 
-    def __init__(self, family: Family, outputs: Outputs, theta: Array) -> None:
+    def __init__(self, family: Family, outputs: Outputs, samples: Samples) -> None:
         self._comm, rows = family.comm, family.sizes[1]
-        sizes = np.ma.median(np.ma.masked_equal(abs(theta), 0), axis=0).filled(0)
-        self.model = Model(Space(family, Sketch(family, sizes)), outputs)
+        sketch = Sketch(family, samples.theta)
+        if not sketch.hermitian and (rescaled := balanced(family, samples[:1])) is not family:
+            family, sketch = rescaled, Sketch(rescaled, samples.theta)
+        self.model = Model(Space(family, sketch), outputs)
         self.calibration = Calibration(outputs.count, len(outputs.owners))
         self.allowance = Allowance(rows, rows * np.dtype(Scalar).itemsize / family.comm.size)
         self._adjoints_due, self._warned = 0.0, set[int]()
@@ -60,6 +63,10 @@ class Learner:
             self.model.use(outputs)
             self.calibration, self._warned = Calibration(outputs.count, len(outputs.owners)), set()
         return new
+
+    def features(self, samples: Samples) -> Array:
+        """What the constants of the estimate may vary with: θ, and the scale of each group."""
+        return np.hstack([samples.theta, self.model.space.sketch.scales(samples.theta).T])
 
     def prepare(self, batch: Batch) -> None:
         """Bring the model up to the basis, and give it a sentinel if the batch needs one.
@@ -124,7 +131,7 @@ class Learner:
         for output in self._comm.agree({*np.flatnonzero(batch.excess(rows) > 1)} - self._warned):
             self._warned.add(output)
             self._comm.warn(
-                f"output {output} is {batch.values[row, output]:.1e} at {describe(sample)}, where "
+                f"output {output} is {batch.values[row, output]:.1e} at {describe(sample.numbers[0], sample.mu[0])}, where "
                 f"rounding leaves an error of {batch.errors(rows)[0, output]:.1e}. Such samples are "
                 "solved in full, and miss the tolerance; give an atol above that error."
             )

@@ -19,10 +19,15 @@ from rbpc._petsc import COMPLEX, EPS, Array, Scalar
 
 _posv, _potrs, _gesv, _getrs = get_lapack_funcs(("posv", "potrs", "gesv", "getrs"), dtype=Scalar)
 
+NOISE = 16 * EPS
+"""A residual below this share of its load is rounding error."""
+
 # The entries of the reduced matrices that are formed at a time: they should stay in the cache.
 _CACHED = 2**18
 # The rounding error of a reduced output, in units of EPS times the sizes of what is summed.
 _ROUNDING = 4.0
+# An entry of the reduced matrix has that error even where it is this much smaller than the diagonal.
+_FAINT = 1e-6
 # Terms whose sum is below this share of their sizes may cancel altogether for some other vector.
 _CANCELLING = 0.6
 # The basis vectors on which that is judged.
@@ -82,6 +87,10 @@ class Model:
         for projection in [*self._terms, *self._quadratic.values()]:
             projection.update()
         self._matrices = np.array([term.matrix.T for term in self._terms])
+        roots = np.sqrt(abs(np.diagonal(self._matrices, axis1=1, axis2=2)))[:, None]
+        couplings = np.nan_to_num(abs(self._matrices) / roots / roots.transpose(0, 2, 1))
+        # Rounding passes between all vectors, except to one that holds the values of a penalty.
+        self._couplings = np.minimum(couplings.max(axis=0), _FAINT) / _FAINT
         self._sums = np.concatenate([term.sums for term in self._terms], axis=2)
         duals = without_null_space(family, np.vstack([self.outputs.vectors, self.sentinel]))
         self._loads, self._load_sums = space.project(family.loads)
@@ -183,6 +192,7 @@ class Model:
         residuals = loads - images_of_w.reshape(loads.shape)
         scales = sketch.scales(samples.theta)
         squares, whole = (_squares(part) / scales for part in (residuals, loads))
+        squares[squares < NOISE**2 * whole] = 0
         norms, whole = np.sqrt(squares.sum(axis=1).T), np.sqrt(whole.sum(axis=1).T)
         relative = np.where(norms == 0, 0, norms / whole)
         return residuals.transpose(1, 2, 3, 0), norms, relative, (squares[0] / scales).sum(axis=0)
@@ -192,8 +202,9 @@ class Model:
         outputs, size = self.outputs, coefficients.shape[2]
         pivots = abs(np.diagonal(self._matrices, axis1=1, axis2=2)[:, :size])
         roots = np.sqrt(abs(samples.theta) @ pivots)
-        energies = np.einsum("mpn,mn->mp", abs(coefficients), roots)
-        solving = outputs.change(energies[:, :1] * energies[:, 1 : 1 + len(outputs.adjoints)])
+        energies = abs(coefficients[:, : 1 + len(outputs.adjoints)]) * roots[:, None]
+        felt = energies[:, 0] @ self._couplings[:size, :size]
+        solving = outputs.change(np.einsum("mpn,mn->mp", energies[:, 1:], felt))
         summing = outputs.total(abs(samples.psi) * (abs(terms) + abs(outputs.constants)))
         rounding: Array = _ROUNDING * EPS * (solving + summing)
         return rounding

@@ -12,6 +12,7 @@ from rbpc._petsc.comm import Comm
 
 Tabulate = Callable[[Array], tuple[Array, Array, Array]]
 """From rows of parameters to rows of θ, φ and ψ, which weight the matrices, loads and outputs."""
+_Rowwise = Callable[[Array], Array]
 
 # Relative to μ. It balances the rounding of a central difference against its truncation.
 _STEP = EPS ** (1 / 3)
@@ -44,6 +45,11 @@ class Samples:
             tables = _tabulated(tabulate, numbers, mu)
         return cls(numbers, mu, *comm.agree(tables))
 
+    def slopes(self, tabulate: Tabulate) -> Array:
+        """The derivatives of θ, φ and ψ side by side, as samples × coefficients × parameters."""
+        centre = np.hstack([self.theta, self.phi, self.psi])
+        return slopes(self.numbers, self.mu, centre, lambda mu: np.hstack(tabulate(mu)))
+
 
 def checked(comm: Comm, mus: Any, length: int | None = None) -> Array:
     """The parameters as an array with a row for each sample, of ``length`` if known. Collective."""
@@ -75,34 +81,29 @@ def rows_of(name: str, function: Callable[[Array], ArrayLike], mus: Array, count
     return table.astype(Scalar, copy=False).reshape(len(mus), count)
 
 
-def slopes(samples: Samples, tabulate: Tabulate) -> Array:
-    """The derivatives of θ, φ and ψ side by side, as samples × coefficients × parameters.
+def slopes(numbers: Array, mu: Array, centre: Array, function: _Rowwise) -> Array:
+    """The derivatives of a function whose values are ``centre``: samples × values × parameters.
 
     A step relative to μ suits 1/μ, but is lost in 1 + μ if μ is tiny. So a small μ gets a wide step
     too, which is used where the two agree to within the rounding of the narrow one.
     """
-    mu, centre = samples.mu, np.hstack([samples.theta, samples.phi, samples.psi])
     result = np.empty((*centre.shape, mu.shape[1]), Scalar)
     for p, sizes in enumerate(abs(mu.T)):
         scale = sizes.max() or 1.0
         steps = _STEP * np.where(sizes > 0, sizes, min(scale, 1.0))
-        narrow = _difference(tabulate, mu, centre, p, steps)
+        narrow = _difference(function, mu, centre, p, steps)
         if (small := sizes < 1e-3 * max(scale, 1.0)).any():
-            wide = _difference(tabulate, mu[small], centre[small], p, _STEP * max(scale, 1.0))
+            wide = _difference(function, mu[small], centre[small], p, _STEP * max(scale, 1.0))
             rounding = 4 * EPS * abs(centre[small]) / steps[small, None]
             narrow[small] = np.where(abs(wide - narrow[small]) <= rounding, wide, narrow[small])
         result[..., p] = narrow
     if (row := _first_not_finite(result)) is not None:
-        raise ValueError(f"{describe(samples[[row]])}: the coefficients have no derivative there")
+        raise ValueError(f"{describe(numbers[row], mu[row])}: the problem has no derivative there")
     return result
 
 
-def describe(sample: Samples) -> str:
-    """The name of a single sample, for a message."""
-    return _name(sample.numbers[0], sample.mu[0])
-
-
-def _name(number: int, mu: Array) -> str:
+def describe(number: int, mu: Array) -> str:
+    """The name of a sample, for a message."""
     return f"sample {number}, mu = {mu}"
 
 
@@ -111,7 +112,7 @@ def _table(mus: Any, length: int | None) -> Array:
         rows = [np.array(mu, ndmin=1) for mu in mus]
         for number, row in enumerate(rows):
             if row.shape != rows[0].shape:
-                raise ValueError(f"{_name(number, row)}, differs in length from sample 0")
+                raise ValueError(f"{describe(number, row)}, differs in length from sample 0")
         mus = np.array(rows)
     if mus.ndim == 1:
         mus = mus[:, None] if len(mus) else np.empty((0, length or 0))
@@ -123,7 +124,7 @@ def _table(mus: Any, length: int | None) -> Array:
     for start in range(0, len(mus), _CHECKED):
         piece = mus[start : start + _CHECKED]
         if (row := _first_not_finite(np.where(piece.imag == 0, piece, np.nan))) is not None:
-            raise ValueError(f"{_name(start + row, piece[row])}, must be real and finite")
+            raise ValueError(f"{describe(start + row, piece[row])}, must be real and finite")
     return np.asarray(mus.real)
 
 
@@ -135,14 +136,14 @@ def _tabulated(tabulate: Tabulate, numbers: Array, mu: Array) -> tuple[Array, Ar
         if len(mu) == 1:
             reason = f"{type(error).__name__}: {error}"
             raise ValueError(
-                f"{_name(numbers[0], mu[0])}, has no coefficients. {reason}"
+                f"{describe(numbers[0], mu[0])}, has no coefficients. {reason}"
             ) from error
         for half in np.array_split(np.arange(len(mu)), 2):
             _tabulated(tabulate, numbers[half], mu[half])
         raise
     if (row := _first_not_finite(np.hstack(tables))) is not None:
         shown = ", ".join(str(table[row]) for table in tables)
-        raise ValueError(f"{_name(numbers[row], mu[row])}, has NaN or infinity among {shown}")
+        raise ValueError(f"{describe(numbers[row], mu[row])}, has NaN or infinity among {shown}")
     return tables
 
 
@@ -151,24 +152,24 @@ def _first_not_finite(table: Array) -> int | None:
     return None if finite.all() else int(np.argwhere(~finite)[0, 0])
 
 
-def _difference(tabulate: Tabulate, mu: Array, centre: Array, p: int, step: Array | float) -> Array:
+def _difference(function: _Rowwise, mu: Array, centre: Array, p: int, step: Array | float) -> Array:
     """The central difference by parameter p; a one-sided one at the end of its domain."""
     sides = []
     for sign in (1, -1):
         moved = mu.copy()
         moved[:, p] += sign * step
-        change = _defined(tabulate, moved, centre.shape[1]) - centre
+        change = _defined(function, moved, centre.shape[1]) - centre
         sides.append(change / (moved[:, p] - mu[:, p])[:, None])
     up, down = sides
     return np.where(np.isfinite(up), np.where(np.isfinite(down), (up + down) / 2, up), down)
 
 
-def _defined(tabulate: Tabulate, mu: Array, width: int) -> Array:
-    """The coefficients side by side, with NaN for each μ that they refuse."""
+def _defined(function: _Rowwise, mu: Array, width: int) -> Array:
+    """Its values, with NaN for each μ that it refuses."""
     try:
         with np.errstate(all="ignore"):
-            return np.hstack(tabulate(mu))
+            return function(mu)
     except (ArithmeticError, AssertionError, ValueError):
         if len(mu) == 1:
             return np.full((1, width), np.nan)
-        return np.vstack([_defined(tabulate, half, width) for half in np.array_split(mu, 2)])
+        return np.vstack([_defined(function, half, width) for half in np.array_split(mu, 2)])

@@ -8,6 +8,7 @@ a few random sums of its own, and its own scale.
 from collections import Counter
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from rbpc._outputs.family import Family, products
 from rbpc._petsc import Array, Scalar, diagonal
@@ -17,15 +18,13 @@ from rbpc._petsc.comm import Comm
 _MOST_GROUPS = 32
 # Random sums for each group, and in all. With 8, a norm is below a third of its value once in 1,000.
 _SUMS, _LEAST_SUMS = 8, 32
-# Above this ratio of diagonal entries, a plain residual would be blind to the light rows.
-_UNEVEN = 1e3
 
 
 class Sketch:
-    """Made for the typical sizes of the coefficients, ``theta``. Construction is collective.
+    """Made for the coefficients ``theta`` of some samples. Construction is collective.
 
     Attributes:
-        weights: For this rank's rows, at ``theta``. They are 0 where x is 0 for every μ.
+        weights: For this rank's rows, at a typical sample. They are 0 where x is 0 for every μ.
         hermitian: Whether every term is, apart from those rows.
         order: This rank's rows, group after group.
         groups: The part of ``order`` that each group takes.
@@ -36,18 +35,20 @@ class Sketch:
     def __init__(self, family: Family, theta: Array) -> None:
         comm, rows = family.comm, family.sizes[0]
         generator = np.random.default_rng(comm.rank)
-        diagonals = np.array([diagonal(A) for A in family.matrices])
-        self._comm, self._sizes = comm, abs(diagonals)
-        hollow = theta @ self._sizes == 0
-        weights = _inverse(np.sqrt(theta @ self._sizes))
+        self._comm, self._diagonals = comm, np.array([diagonal(A) for A in family.matrices])
+        diagonals, sizes = self._diagonals, abs(self._diagonals)
+        typical = np.ma.median(np.ma.masked_equal(abs(theta), 0), axis=0).filled(0)
+        hollow = typical @ sizes == 0
         if comm.any(bool(hollow.any())):
-            self._sizes[:, hollow] = _schur_sizes(family, weights, theta, generator)[:, hollow]
-            weights = 1 / np.sqrt(np.where(theta @ self._sizes > 0, theta @ self._sizes, 1))
+            sizes[:, hollow] = _schur_sizes(family, typical, sizes, generator)[:, hollow]
+        self._typical = np.where(typical @ sizes > 0, typical @ sizes, 1)
+        weights = 1 / np.sqrt(self._typical)
 
         probe = (weights * generator.uniform(1, 2, (1, rows))).astype(Scalar)
         forward = np.vstack([products(A, probe) for A in family.matrices])
         # Dirichlet rows with no load. Without them, a matrix from MatZeroRows may be symmetric.
-        fixed = (forward == diagonals * probe).all(axis=0) & ~family.loads.any(axis=0) & ~hollow
+        lone = (forward == diagonals * probe).all(axis=0) & ~hollow
+        fixed = lone & ~family.loads.any(axis=0)
         self.weights = weights * ~fixed
         if comm.any(bool(fixed.any())):
             probe *= ~fixed
@@ -59,7 +60,10 @@ class Sketch:
         self.hermitian = bool(comm.agree((gaps <= 1e-12 * norms).all()))
 
         support = (forward != 0) | (backward != 0) | (diagonals * ~fixed != 0)
-        self._group(np.vstack([support, hollow]))
+        # With the sign of its largest term, a row's entries add up over the rows of a group.
+        leading = diagonals[(typical[:, None] * sizes).argmax(axis=0), np.arange(rows)]
+        signed = np.where(hollow, sizes, diagonals * leading.conj() * _inverse(abs(leading)))
+        self._group(support, hollow, [lone, *_cancellations(diagonals, theta)], signed)
         self.sums = max(_SUMS, _LEAST_SUMS // len(self.groups))
         self._random = generator.integers(-127, 128, (rows, self.sums), dtype=np.int8)
         self._factors = self.weights[self.order] / np.sqrt(self.sums * 127 * 128 / 3)
@@ -72,33 +76,45 @@ class Sketch:
 
     def scales(self, theta: Array) -> Array:
         """The diagonal of A(μ) relative to that of the weights, as groups × samples."""
-        scales: Array = self._shares @ abs(theta).T
-        if self._hollow.any() and not self._hollow.all():
+        scales: Array = abs(self._shares @ theta.T)
+        scales[self._hollow] = abs(self._shares[self._hollow]) @ abs(theta).T
+        if self._hollow.any() and (solid := ~self._hollow & ~self._dead).any():
             # Constraints have the scale of their Schur complement.
-            scales[self._hollow] *= scales[self._hollow] / scales[~self._hollow].mean(axis=0)
+            scales[self._hollow] *= scales[self._hollow] / scales[solid].mean(axis=0)
+        scales[self._dead] = 1
         return scales
 
-    def weights_at(self, theta: Array) -> Array | None:
-        """Those of this rank's rows for one sample, or None if they are nearly even. Collective."""
-        sizes = abs(theta) @ self._sizes
-        live = sizes[(self.weights > 0) & (sizes > 0)]
-        largest, inverse = self._comm.max([live.max(initial=0), 1 / live.min(initial=np.inf)])
-        if largest * inverse <= _UNEVEN:
-            return None
-        return 1 / np.sqrt(np.where(sizes > 0, sizes, largest))
+    def weights_at(self, theta: Array) -> Array:
+        """Positive ones for this rank's rows, at one sample. Not collective."""
+        sizes = abs(theta @ self._diagonals)
+        weights: Array = 1 / np.sqrt(np.where(sizes > 0, sizes, self._typical))
+        return weights
 
-    def _group(self, marks: Array) -> None:
-        """Sort the rows by their ``marks``: one for each term that reaches them, and a last one."""
-        labels, count = _labels(self._comm, marks)
+    def _group(self, support: Array, hollow: Array, marks: list[Array], signed: Array) -> None:
+        """Sort the rows by the terms that reach them, by a zero diagonal, and by other marks."""
+        labels, count = _labels(self._comm, np.vstack([support, hollow, *marks]))
         self.order = np.argsort(labels, kind="stable")
         ends = np.searchsorted(labels[self.order], np.arange(count + 1))
         self.groups = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
-        columns = [*marks, self.weights > 0, *(self._sizes * self.weights**2)]
-        totals = self._comm.sum([np.bincount(labels, column, count) for column in columns])
-        marked, (live,), sizes = np.split(totals, [len(marks), len(marks) + 1])
-        self.reach = [np.flatnonzero(row) for row in marked[:-1]]
-        self._hollow = 2 * marked[-1] > live
-        self._shares = np.where(live > 0, sizes / np.maximum(live, 1), 1).T
+        members = csr_matrix(
+            (np.ones(len(labels)), (labels, range(len(labels)))), (count, len(labels))
+        )
+        columns = np.vstack([self.weights > 0, hollow, support, signed * self.weights**2])
+        live, empty, *totals = self._comm.sum(members @ columns.T).T
+        self.reach = [np.flatnonzero(reached) for reached in totals[: len(support)]]
+        self._hollow, live = 2 * empty.real > live.real, live.real
+        self._shares = np.transpose(totals[len(support) :] / np.maximum(live, 1))
+        self._dead = live == 0
+
+
+def _cancellations(diagonals: Array, theta: Array) -> list[Array]:
+    """For the samples with extreme coefficients, the digits that cancel in each diagonal entry.
+
+    In 1 + (μ − 1)·χ with a small μ, the rows inside χ are far softer than those at its edge.
+    """
+    extremes = theta[np.union1d(theta.real.argmin(axis=0), theta.real.argmax(axis=0))]
+    ratios = (abs(row) @ abs(diagonals) / abs(row @ diagonals) for row in extremes)
+    return [np.nan_to_num(np.log10(ratio)).clip(0, 3).astype(np.int8) for ratio in ratios]
 
 
 def _labels(comm: Comm, marks: Array) -> tuple[Array, int]:
@@ -115,12 +131,12 @@ def _labels(comm: Comm, marks: Array) -> tuple[Array, int]:
 
 
 def _schur_sizes(
-    family: Family, weights: Array, theta: Array, generator: np.random.Generator
+    family: Family, theta: Array, sizes: Array, generator: np.random.Generator
 ) -> Array:
     """Each term's share in Σ_j |a_ij|² / |a_jj|, which stands in for a zero on the diagonal."""
-    probes = (weights * generator.uniform(-2, 2, (4, len(weights)))).astype(Scalar)
-    sizes: Array = np.array([abs(products(A, probes)).mean(axis=0) for A in family.matrices])
-    return sizes * (theta @ sizes)
+    probes = _inverse(np.sqrt(theta @ sizes)) * generator.uniform(-2, 2, (4, sizes.shape[1]))
+    rows: Array = np.array([abs(products(A, probes)).mean(axis=0) for A in family.matrices])
+    return rows * (theta @ rows)
 
 
 def _inverse(sizes: Array) -> Array:

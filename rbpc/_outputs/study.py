@@ -10,9 +10,9 @@ from rbpc._outputs.calibration import Coverage
 from rbpc._outputs.evaluation import Evaluation, Request
 from rbpc._outputs.family import Family
 from rbpc._outputs.learner import Learner
-from rbpc._outputs.samples import Samples, Tabulate, slopes
+from rbpc._outputs.samples import Samples, Tabulate
 from rbpc._outputs.terms import Outputs
-from rbpc._petsc import Array, Scalar
+from rbpc._petsc import Array
 from rbpc._petsc.progress import progress
 from rbpc._policy.backoff import Backoff
 
@@ -47,9 +47,7 @@ class Study:
         self, mus: Array, outputs: Outputs, tabulate: Tabulate, request: Request
     ) -> Evaluation:
         """The outputs at each row of ``mus``, whose coefficients ``tabulate`` gives."""
-        shape = len(mus), outputs.count
-        gradients = np.empty((*shape, mus.shape[1]), Scalar) if request.gradient else None
-        result = Evaluation(np.empty(shape, Scalar), np.empty(shape), gradients)
+        result = Evaluation._empty(mus.shape, outputs.count, request.gradient)
         length = _batch_length(self._family, outputs, mus.shape[1], request)
         # Each batch is spread over the whole list, so that the first sees all of a sorted one.
         stride = -(-len(mus) // length)
@@ -70,11 +68,11 @@ class Study:
 
     def _batch(self, samples: Samples, outputs: Outputs, request: Request, asked: int) -> Batch:
         if not self._started:
-            self._learner, self._started = Learner(self._family, outputs, samples.theta), True
+            self._learner, self._started = Learner(self._family, outputs, samples), True
         elif asked and self._learner.use(outputs):
             self._audited_size, self._audited = 0, Coverage()
         self._learner.allowance.ask(asked)
-        self._learner.calibration.note_samples(samples.theta)
+        self._learner.calibration.note_samples(self._comm.agree(self._learner.features(samples)))
         return Batch(samples, request, self._learner.model, self._learner.calibration)
 
     def _serve(self, batch: Batch, report: Callable[[int], object]) -> bool:
@@ -150,7 +148,7 @@ class Study:
         nearest = rows[np.argsort(-batch.excess(rows).max(axis=1))] if count > 1 else rows
         random = self._generator.choice(rows, (count + 1) // 2, replace=False)
         yield from self._comm.agree(np.union1d(nearest[: count // 2], random))
-        coefficients = np.hstack([batch.samples.theta, batch.samples.phi])
+        coefficients = np.hstack([self._learner.features(batch.samples), batch.samples.phi])
         while True:
             if (solved := batch.sizes == FULL).any():
                 self._audited.add(coefficients[solved])
@@ -165,10 +163,10 @@ class Study:
         result.errors[numbers] = self._comm.agree(batch.errors(np.arange(len(numbers))))
         if result.gradients is not None:
             with self._comm.together():
-                gradients = batch.gradients(slopes(batch.samples, tabulate))
+                gradients = batch.gradients(batch.samples.slopes(tabulate))
             result.gradients[numbers] = self._comm.agree(gradients)
         self._learner.allowance.serve(reduced)
-        self._family.count(reduced, len(numbers) - reduced, self._learner.size)
+        self._family.count(reduced, self._learner.size)
 
 
 def _batch_length(family: Family, outputs: Outputs, parameters: int, request: Request) -> int:

@@ -11,6 +11,7 @@ from rbpc._affine.greedy import from_samples, greedy
 from rbpc._affine.journal import Journal, Result
 from rbpc._affine.sampling import sample
 from rbpc._basis.basis import Basis
+from rbpc._outputs.evaluation import Evaluation, Request
 from rbpc._petsc.options import Options
 from rbpc._stats import Stats
 from rbpc.firedrake._adjoint.block import ConstantsOnTape, SolveBlock
@@ -19,6 +20,7 @@ from rbpc.firedrake._checkpoint import laid_out
 from rbpc.firedrake._inputs.nullspaces import NullSpaces
 from rbpc.firedrake._inputs.parameters import values_of
 from rbpc.firedrake._inputs.problem import Problem
+from rbpc.firedrake._outputs.evaluator import Evaluator
 from rbpc.firedrake._solving.routes import Routes
 from rbpc.firedrake._solving.settings import PREFIX, read_settings
 
@@ -83,6 +85,7 @@ class ParametricSolver:
             self._routes = Routes(
                 Equations(problem), basis, settings, hosted, journal, null_spaces, appctx or {}
             )
+        self._evaluator = Evaluator(self._routes, u)
 
     def __repr__(self) -> str:
         return f"<ParametricSolver on N = {len(self.basis)}, {self._routes.state}>"
@@ -111,6 +114,30 @@ class ParametricSolver:
         get_working_tape().add_block(block)
         block.add_output(self._u.create_block_variable())
         return result
+
+    def evaluate(
+        self,
+        mus: ArrayLike,
+        outputs: Iterable[Any],
+        *,
+        rtol: float = 1e-6,
+        atol: float = 0,
+        gradient: bool = False,
+    ) -> Evaluation:
+        """A few numbers at many parameters, each within ``atol + rtol·|value|`` of the true one.
+
+        It leaves ``u``, the parameters and `basis` as they were, and records nothing on the tape.
+
+        Args:
+            mus: Samples × the numbers in the parameters.
+            outputs: Forms in ``u``, such as ``u*ds(2)`` or ``k*u**2*dx``, or Cofunctions. Unless all
+                are linear or quadratic, and the problem affine, each sample is solved and assembled.
+            rtol: The relative tolerance of each value.
+            atol: The absolute one, which an output that may be zero needs.
+            gradient: Whether to find the derivatives by the parameters too.
+        """
+        with stop_annotating():
+            return self._evaluator.evaluate(mus, outputs, Request(rtol, atol, gradient))
 
     def train(
         self,

@@ -1,5 +1,6 @@
 """The ways to a solution: certified from affine terms, or by iterating on their sum."""
 
+import copy
 import weakref
 from collections.abc import Mapping
 from dataclasses import replace
@@ -77,6 +78,24 @@ class Routes:
         """The terms of the problem as it is now, made without waiting if need be."""
         self.equations.refresh(patient=False)
         return self._terms()[0]
+
+    def affine(self) -> tuple[AffineSystem, Solver]:
+        """The same, and their solver."""
+        self.equations.refresh(patient=False)
+        self._matrix = self.equations.parts.matrix
+        return self._terms()
+
+    def apart(self) -> "Routes":
+        """Routes for the same problem that add to these totals, but leave the basis and files."""
+        settings = self._settings.with_options(
+            load=None, save=None, pool=None, share=None, summary=False
+        )
+        journal = Journal(self.equations.problem.comm, settings, "ParametricSolver")
+        journal.ledger = self.journal.ledger
+        rest = self._hosted_options, journal, self._null_spaces, self._appctx
+        routes = Routes(self.equations, copy.deepcopy(self.basis), settings, *rest)
+        routes._warned = True
+        return routes
 
     def use(self, basis: Basis) -> None:
         """Carry on with another basis."""

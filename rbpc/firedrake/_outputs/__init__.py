@@ -1,0 +1,1 @@
+"""Forms in ``u`` as outputs at many samples. Start at `evaluator.py`."""
