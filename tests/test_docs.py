@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -69,3 +70,15 @@ def test_the_first_demo(tmp_path):
     assert max(ours) < gamg / 3
     assert max(residuals) <= 1e-8
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_table_of_constants_matches_the_code():
+    text = (ROOT / "docs" / "architecture.md").read_text().split("## Constants")[1]
+    rows = re.findall(r"^\| (`\w+\.\w+`.*?) \| (.*?) \|", text, re.MULTILINE)
+    assert len(rows) > 10
+    for names, values in rows:
+        for name, value in zip(names.split(", "), values.split(", "), strict=True):
+            module, constant = name.strip("`").split(".")
+            folders = "_engine", "_guess", "_policy", "_smoother"
+            (folder,) = (f for f in folders if (ROOT / "rbpc" / f / f"{module}.py").exists())
+            assert getattr(import_module(f"rbpc.{folder}.{module}"), constant) == float(value), name
