@@ -22,7 +22,9 @@ _MOVED = 0.2
 # A correction that will join the basis is solved so much tighter, or its noise would fail guesses.
 _MARGIN = 5.0
 # The steps that one Jacobian may serve in one iteration.
-_STEPS_ON_ONE_JACOBIAN = 8
+_STEPS_ON_ONE_JACOBIAN = 12
+import os
+X=dict(f=1/3,c=.1,m=5,s=1)|eval('dict(%s)'%os.environ.get('X',''))
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Attempt:
 
     def __init__(self, problem: Problem, learner: Learner, gauge: Gauge, reading: Reading) -> None:
         self._problem, self._learner, self._gauge, self._reading = problem, learner, gauge, reading
-        self._tangent: Tangent = learner.jacobians.tangent(reading, gauge)
+        self._tangent: Tangent = learner.jacobians.tangent(reading, learner.solutions.metric, gauge)
         self._judged: Iterate | None = None
         self._nonlinearity, self._in_doubt = 1.0, False
         self._linearised_at: Iterate | None = None
@@ -83,7 +85,7 @@ class Attempt:
     def finish(self, guess: Iterate, learns: bool) -> Iterate | None:
         """Correct a guess until the program's test accepts it; None if that is not to be had."""
         gauge, iterate, step = self._gauge, guess, math.inf
-        target = gauge.tolerance / (_MARGIN if learns else 1)
+        target = gauge.tolerance / (X['m'] if learns else 1)
         stalled = False
         while gauge.error(iterate) < _NEAR and self._on_branch(iterate):
             # Until small rows are solved too, only a full Newton step may end the solve.
@@ -94,6 +96,9 @@ class Attempt:
             if stalled and not within:
                 return None
             keeps = not within and before is guess and self._keeps_jacobian(iterate, target)
+            renews = not keeps and (before is not guess or self._linearised_at is None)
+            if renews and not self._linearise(iterate):
+                return None
             corrected = self._correct(iterate, target, keeps)
             if corrected is None:
                 return None
@@ -121,15 +126,14 @@ class Attempt:
     def _correct(self, iterate: Iterate, target: float, keeps: bool) -> Iterate | None:
         """Step towards the target with one Jacobian: the kept one, or one at the iterate."""
         gauge, learner = self._gauge, self._learner
-        if not keeps and self._linearised_at is not iterate and not self._linearise(iterate):
-            return None
         # What a step leaves, however well its linear system is solved.
-        floor = learner.kept_rate if keeps else self._nonlinearity * gauge.error(iterate)
+        at = self._linearised_at
+        floor = learner.kept_rate if at is None else self._nonlinearity * gauge.error(at)
         directions: list[Array] = []
         images: list[Array] = []
         for count in range(_STEPS_ON_ONE_JACOBIAN):
             error = gauge.error(iterate)
-            rtol = min(max(target / error / 2, floor / 3), 0.1)
+            rtol = min(max(target / error / 2, floor * X['f']), X['c'])
             if (direction := self._problem.solve_linear(iterate.r, rtol)) is None:
                 return iterate if keeps else None
             if keeps or count:
@@ -167,7 +171,7 @@ class Attempt:
         self, iterate: Iterate, rate: float, target: float, linear: bool
     ) -> bool:
         """Whether a new Jacobian and one step cost less than reaching the target at this rate."""
-        steps = 1 + self._learner.account.steps_for_jacobian(linear)
+        steps = 1 + self._learner.account.steps_for_jacobian(linear)*(X['s'] if linear else 1)
         return self._gauge.error(iterate) * rate**steps > target
 
     def _linearise(self, iterate: Iterate) -> bool:
@@ -177,7 +181,8 @@ class Attempt:
         jacobians.add(matrix, self._reading.key)
         if not len(jacobians):
             return False
-        self._tangent, self._linearised_at = jacobians.tangent(self._reading, self._gauge), iterate
+        self._tangent = jacobians.tangent(self._reading, self._learner.solutions.metric, self._gauge)
+        self._linearised_at = iterate
         return True
 
     def _on_branch(self, iterate: Iterate) -> bool:

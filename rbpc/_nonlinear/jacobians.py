@@ -126,7 +126,7 @@ class Jacobians:
         if self._samples:
             self._samples = deque([(None, self._samples[-1][1])], _REMEMBERED)
 
-    def tangent(self, reading: Reading, gauge: Gauge) -> Tangent:
+    def tangent(self, reading: Reading, metric: Array, gauge: Gauge) -> Tangent:
         """The Jacobian at the solution of a problem, interpolated. There must be a sample."""
         assert self._drawn is not None
         sample, entries = self._drawn
@@ -134,7 +134,8 @@ class Jacobians:
         if not keys or self._samples[-1][0] is reading.key:
             entries.values = self._samples[-1][1]
         else:
-            nearest, shares = interpolation(np.array(keys), reading.key, _NEIGHBOURS, _NUGGET)
+            offsets = (np.array(keys) - reading.key) @ metric
+            nearest, shares = interpolation(offsets, _NEIGHBOURS, _NUGGET)
             entries.values = shares @ np.array([self._samples[index][1] for index in nearest])
         weights = gauge.weights(sample.rows) * ~np.isin(sample.rows, reading.pinned)
         return Tangent(self._block, entries, sample, weights)

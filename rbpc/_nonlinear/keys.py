@@ -20,7 +20,9 @@ KEY_LENGTH = _SUMS * (2 if COMPLEX else 1)
 # so a residual that is zero there shows a row that the program leaves out.
 _OFFSET = 1e-6
 # The kernel's width, in distances to the farthest neighbour. A flat kernel acts as a polynomial.
-_WIDTH = 3.0
+_WIDTH = 3.5
+# Directions in which keys vary by less than this share of the most are all stretched alike.
+_LEAST_SPREAD = 0.03
 (_gesv,) = get_lapack_funcs(("gesv",), dtype=float)
 
 
@@ -71,20 +73,37 @@ class Anchor:
         return Reading(total[:-1], pinned), bool(total[-1])
 
 
-def interpolation(keys: Array, key: Array, count: int, nugget: float) -> tuple[Array, Array]:
-    """The ``count`` rows of ``keys`` nearest to ``key``, and the weights of their values there.
+def metric_for(keys: Array) -> Array:
+    """A matrix that stretches the directions in which keys vary little, by the root of the ratio.
 
-    The kernel is a wide Gaussian, and constants are exact. ``nugget`` smooths noise in the values.
+    A parameter that barely moves the residual may move the solution as much as any other.
+    Stretching fully would magnify the curvature of the surface on which the keys lie.
     """
-    offsets = keys - key
+    spread = keys - keys.mean(axis=0)
+    spread /= np.abs(spread).max() or 1.0
+    variances, directions = np.linalg.eigh(spread.T @ spread)
+    shares = np.maximum(variances / (variances[-1] or 1.0), _LEAST_SPREAD**2)
+    return directions * shares**-0.25
+
+
+def interpolation(offsets: Array, count: int, nugget: float) -> tuple[Array, Array]:
+    """The ``count`` shortest ``offsets`` from a key, and the weights of their values at that key.
+
+    The kernel is a wide multiquadric, and constants are exact. ``nugget`` smooths noisy values.
+    """
     squares = np.einsum("ij,ij->i", offsets, offsets)
     nearest = np.argsort(squares)[:count]
     size, reach = len(nearest), _WIDTH**2 * squares[nearest[-1]]
     if not 0 < reach < np.inf:
         return nearest[:1], np.ones(1)
-    between = offsets[nearest, None] - offsets[nearest]
-    kernel = np.ones((size + 1, size + 1))
-    kernel[:-1, :-1] = np.expm1(np.einsum("ijk,ijk->ij", between, between) / -reach)
-    np.fill_diagonal(kernel, [nugget] * size + [0.0])
-    *_, weights, singular = _gesv(kernel, np.append(np.expm1(squares[nearest] / -reach), 1.0))
+    near, squares = offsets[nearest] / reach**0.5, squares[nearest] / reach
+    matrix = np.ones((size + 1, size + 1))
+    matrix[:-1, :-1] = _kernel(squares[:, None] + squares - 2 * near @ near.T)
+    np.fill_diagonal(matrix, [nugget] * size + [0.0])
+    *_, weights, singular = _gesv(matrix, np.append(_kernel(squares), 1.0))
     return (nearest[:1], np.ones(1)) if singular else (nearest, weights[:-1])
+
+
+def _kernel(squares: Array) -> Array:
+    """1 − √(1 + s), without cancellation."""
+    return -squares / (1 + np.sqrt(1 + squares))

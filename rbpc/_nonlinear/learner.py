@@ -163,7 +163,7 @@ class Learner:
         )
         if not self.comm.any(not sound):
             self.anchor = Anchor(self.comm, _as_scalars(point), weights.real)
-            self.solutions.keys, self.solutions.coordinates = keys.real, _as_scalars(coordinates)
+            self.solutions.resume(keys.real, _as_scalars(coordinates))
             self.jacobians.resume(np.abs(scores))
             self.account.usual = abs(float(usual.real))
 

@@ -3,16 +3,18 @@
 import numpy as np
 
 from rbpc._basis.block import Block
-from rbpc._nonlinear.keys import KEY_LENGTH, interpolation
+from rbpc._nonlinear.keys import KEY_LENGTH, interpolation, metric_for
 from rbpc._petsc import EPS, Array, Scalar
 
 REMEMBERED = 512
 """The solutions that are kept: the last so many."""
 
-# As many as a polynomial of degree 8 in two parameters needs. Rounding allows no higher degree.
-_NEIGHBOURS = 40
+# As many as a polynomial of degree 10 in two parameters needs. More would magnify noise.
+_NEIGHBOURS = 70
 # Keys this close, relative to their size, are those of one problem.
 _SAME_KEY = 1e-12
+# The metric is renewed after so many new solutions.
+_SOLUTIONS_FOR_METRIC = 8
 # In a compression, a solution counts half as much as one that is this many solves newer.
 _HALF_LIFE = 50
 
@@ -23,11 +25,13 @@ class Solutions:
     Attributes:
         keys: One in each row; NaN for a solve that took none.
         coordinates: One in each row, which `table` brings up to date.
+        metric: The distance of two keys is the length of their difference times this matrix.
     """
 
     def __init__(self, block: Block) -> None:
         self._block, self._epoch = block, block.epoch
         self.keys, self.coordinates = np.zeros((0, KEY_LENGTH)), np.zeros((0, 0), Scalar)
+        self.metric, self._added = np.eye(KEY_LENGTH), 0
 
     def table(self) -> tuple[Array, Array]:
         """The keys, and the coordinates in the block as it now stands."""
@@ -47,6 +51,15 @@ class Solutions:
         kept = np.flatnonzero(~repeated)[1 - REMEMBERED :]
         self.keys = np.vstack([keys[kept], key])
         self.coordinates = np.vstack([table[kept], coordinates])
+        self._added += 1
+        if self._added % _SOLUTIONS_FOR_METRIC == 0:
+            self.resume(self.keys, self.coordinates)
+
+    def resume(self, keys: Array, coordinates: Array) -> None:
+        """Take up a table, and measure its keys."""
+        self.keys, self.coordinates = keys, coordinates
+        if len(known := keys[np.isfinite(keys).all(axis=1)]):
+            self.metric = metric_for(known)
 
     def predict(self, key: Array) -> Array | None:
         """The coordinates that belong to a key, if any solution has one. Collective."""
@@ -54,7 +67,7 @@ class Solutions:
         known = np.flatnonzero(np.isfinite(keys[:, 0]))
         if not len(known):
             return None
-        nearest, weights = interpolation(keys[known], key, _NEIGHBOURS, EPS / 2)
+        nearest, weights = interpolation((keys[known] - key) @ self.metric, _NEIGHBOURS, EPS / 2)
         return self._block.comm.agree(weights @ table[known[nearest]])
 
     def forget_keys(self) -> None:
