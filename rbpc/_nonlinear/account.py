@@ -46,7 +46,7 @@ class Account:
         self.usual = 0.0
         self._budget, self._rows, self._ranks = Budget(), rows, ranks
         self._jacobian, self._iteration = _JACOBIAN, _LEAST_FOR_ITERATION
-        self._solves, self._most_digits = 0, 1.0
+        self._solves, self._most_digits = 0, 0.0
 
     @property
     def open(self) -> bool:
@@ -96,7 +96,7 @@ class Account:
         self._budget.spend(loss)
         self._budget.settle(self.usual)
         if not self.open:
-            self._most_digits = (1 + self._most_digits) / 2
+            self._most_digits /= 2
 
     def rest(self) -> None:
         """Close a solve that was left to the program's method."""

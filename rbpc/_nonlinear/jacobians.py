@@ -16,8 +16,8 @@ from rbpc._nonlinear.problem import Gauge
 from rbpc._petsc import Array, PETSc, Scalar, destroy, native
 from rbpc._petsc.system import System
 
-ROWS = 700
-"""About so many are sampled: seven for each vector of a full basis."""
+ROWS = 600
+"""About so many are sampled: six for each vector of a full basis."""
 
 _REMEMBERED = 40
 # Enough for three digits in two parameters. More would pass on the noise of the samples, which
@@ -137,7 +137,7 @@ class Jacobians:
             offsets = (np.array(keys) - reading.key) @ metric
             nearest, shares = interpolation(offsets, _NEIGHBOURS, _NUGGET)
             entries.values = shares @ np.array([self._samples[index][1] for index in nearest])
-        weights = gauge.weights(sample.rows) * ~np.isin(sample.rows, reading.pinned)
+        weights = gauge.weights(sample.rows) * ~np.isin(sample.rows, reading.pinned, kind="table")
         return Tangent(self._block, entries, sample, weights)
 
     def _draw(self, A: PETSc.Mat) -> None:

@@ -12,7 +12,7 @@ from rbpc._nonlinear.jacobians import Jacobians
 from rbpc._nonlinear.keys import KEY_LENGTH, Anchor
 from rbpc._nonlinear.problem import Problem
 from rbpc._nonlinear.solutions import Solutions
-from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, destroy, square
+from rbpc._petsc import COMPLEX, EPS, Array, PETSc, Scalar, destroy, square
 from rbpc._petsc.comm import Comm
 
 _LEARN = PETSc.Log.Event("RBLearn")
@@ -24,7 +24,10 @@ _PATIENCE = 3
 # The share of its vectors that a full basis keeps.
 _KEPT = 0.75
 # What a Jacobian of an earlier problem is presumed to leave of a residual, until that is measured.
-PRESUMED_RATE = 0.1
+_PRESUMED_RATE = 0.1
+# A full basis makes room only for a guess that is this many times the tolerance. Nearer misses
+# are cheaper to finish than to learn.
+_FAR_MISS = 100.0
 # The names of what a file holds beside the vectors.
 _WHOLE, _BY_ROW = ("keys", "coordinates", "usual_work"), ("anchor", "key_weights", "scores")
 
@@ -70,14 +73,26 @@ class Learner:
             self.block.orthonormalise()
         self._holds_pinned_rows = False
 
-    def keeps_next(self, max_size: int | None) -> bool:
-        """Whether the next correction would join the basis, whose bound is None if it is fixed."""
-        return max_size is not None and (
-            len(self.block) < max_size or self._passed_over >= self._wait
-        )
+    def would_learn(self, max_size: int | None, shortfall: float) -> bool:
+        """Whether the basis takes the correction of a guess at this many times the tolerance."""
+        return max_size is not None and (len(self.block) < max_size or shortfall > _FAR_MISS)
+
+    def note_rate(self, rate: float | None) -> None:
+        """Note what a step with an earlier problem's Jacobian has left; None for any other step."""
+        if rate is None:  # A poor rate must fade, or it would never be measured again.
+            self.kept_rate *= (_PRESUMED_RATE / self.kept_rate) ** 0.05
+        else:
+            self.kept_rate = math.sqrt(self.kept_rate * min(max(rate, EPS**0.25), 1.0))
+
+    def linearise(self, problem: Problem, u: Array, key: Array) -> bool:
+        """Ask the program for its Jacobian at u, and sample that. Whether it went well."""
+        if not problem.linearise(u) or (matrix := problem.matrix) is None:
+            return False
+        self.jacobians.add(matrix, key)
+        return len(self.jacobians) > 0
 
     def learn_guess(self, key: Array, coordinates: Array) -> None:
-        """Note a guess that was the solution."""
+        """Note a guess that was the solution, or as near to it as the basis is to come."""
         self.solutions.add(key, coordinates)
         self.take_heart()
 
@@ -92,17 +107,16 @@ class Learner:
         """Note a solution that took linear solves, and add what the basis lacks of it.
 
         ``guess`` is a point near it, with its coordinates, which spares passes over the basis.
+        With a ``max_size`` of None, the basis stays as it is.
         """
         with _LEARN:
             step, length = np.sqrt(self.comm.sum([square(u - problem.start), square(u)]))
             if not 0 < step < math.inf:
                 return
-            if not self.keeps_next(max_size):
-                self._passed_over += 1
+            if max_size is None:
                 coordinates, lacking = self._project(problem, u)
-            elif max_size is not None and len(self.block) >= max_size:
+            elif len(self.block) >= max_size:
                 self.solutions.compress(int(_KEPT * max_size))
-                self._passed_over = 0
                 coordinates, lacking = self._extend(problem, u, None, NOVELTY)
             else:
                 # What the program's tolerance leaves open is noise, and no new direction.
@@ -144,10 +158,8 @@ class Learner:
     def _begin(self) -> None:
         self.solutions, self.jacobians = Solutions(self.block), Jacobians(self.block)
         self.anchor: Anchor | None = None
-        self.kept_rate = PRESUMED_RATE
+        self.kept_rate = _PRESUMED_RATE
         self._patience = _PATIENCE if len(self.block) else 0
-        self._passed_over = 0
-        self._wait = 0
         self._pinned, self._holds_pinned_rows = np.zeros(0, int), not len(self.block)
 
     def _restore(self, arrays: Arrays) -> None:

@@ -59,6 +59,10 @@ class Problem(Protocol):
     def keeps_jacobian(self) -> bool:
         """Whether the Jacobian of an earlier solve is still as it was left."""
 
+    @property
+    def has_factors(self) -> bool:
+        """Whether the KSP iterates on a factorisation, which it may have kept from earlier."""
+
     def begin(self) -> Array:
         """The residual of the start. Errors are the program's own, and are raised."""
 
@@ -73,6 +77,9 @@ class Problem(Protocol):
 
     def solve_linear(self, r: Array, rtol: float) -> Array | None:
         """J⁻¹r for the last Jacobian, by the program's KSP; None if that fails."""
+
+    def apply_factors(self, r: Array) -> Array | None:
+        """The KSP's factorisation alone, applied to r; None if that fails."""
 
     def judge(self, iterate: Iterate, step: float) -> int:
         """Count an iteration that ends here after a step of that length; the program's reason."""

@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 
 from rbpc._nonlinear.account import Overhead
-from rbpc._nonlinear.attempt import Attempt, Guess
+from rbpc._nonlinear.attempt import Attempt
+from rbpc._nonlinear.correction import finish
 from rbpc._nonlinear.keys import Reading
 from rbpc._nonlinear.learner import Learner
 from rbpc._nonlinear.problem import Counts, Gauge, Iterate, Problem
+from rbpc._nonlinear.search import Guess, refined, search
 from rbpc._petsc import Array
 from rbpc._stats import Outcome
 
@@ -52,10 +54,6 @@ def solve(problem: Problem, learner: Learner, max_size: int | None, compiled: bo
         outcome, verdict = Outcome.HIT, "guess accepted"
     elif trial.solution is not None:
         outcome, verdict = Outcome.MISS, "guess corrected"
-        assert trial.guess is not None
-        a = trial.guess.coordinates
-        near = None if a is None else (trial.guess.iterate.u, a)
-        learner.learn_solution(problem, trial.solution.u, trial.key, near, max_size)
     elif (u := _solve_as_usual(problem, learner)) is not None:
         outcome, verdict = Outcome.MISS, "guess dropped" if trial.guess else "no guess"
         learner.learn_solution(problem, u, trial.key, None, max_size)
@@ -68,7 +66,7 @@ def solve(problem: Problem, learner: Learner, max_size: int | None, compiled: bo
 
 
 def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
-    """Look for the solution from what has been learned, and note it if the basis holds it."""
+    """Look for the solution from what has been learned, and learn from it if it is found."""
     assert learner.anchor is not None
     first = problem.begin()
     gauge = Gauge(problem, learner.comm, first, learner.jacobians.row_sizes)
@@ -83,13 +81,18 @@ def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
             return _Trial(reading.key)
         gauge = Gauge(problem, learner.comm, first, learner.jacobians.row_sizes)
     attempt = Attempt(problem, learner, gauge, reading)
-    guess = attempt.search()
+    guess = search(attempt)
     error = gauge.error(guess.iterate)
     if error > gauge.tolerance:
         learner.jacobians.score(guess.iterate.r, guess.iterate.norm, guess.overlooked)
-    solution = attempt.finish(guess.iterate, learner.keeps_next(max_size))
-    if hit := solution is guess.iterate:
-        learner.learn_guess(reading.key, attempt.refined(guess))
+    learns = learner.would_learn(max_size, error / (gauge.tolerance or error or 1.0))
+    solution = finish(attempt, guess.iterate, learns)
+    if solution is guess.iterate or (solution is not None and not learns):
+        learner.learn_guess(reading.key, refined(attempt, guess))
+    elif solution is not None:
+        near = None if guess.coordinates is None else (guess.iterate.u, guess.coordinates)
+        learner.learn_solution(problem, solution.u, reading.key, near, max_size)
+    hit = solution is guess.iterate
     return _Trial(reading.key, guess, error, solution, hit, attempt.passes)
 
 
@@ -99,9 +102,7 @@ def _sample_first_jacobian(problem: Problem, learner: Learner, reading: Reading)
         return False
     u = learner.block.combine(a)
     u[reading.pinned] = problem.start[reading.pinned]
-    if problem.linearise(u) and (matrix := problem.matrix) is not None:
-        learner.jacobians.add(matrix, reading.key)
-    return len(learner.jacobians) > 0
+    return learner.linearise(problem, u, reading.key)
 
 
 def _solve_as_usual(problem: Problem, learner: Learner) -> Array | None:

@@ -43,15 +43,14 @@ class Program:
         self.newton_steps = 0
         self._first: Iterate | None = None
         self._at: Array | None = None
-        self._jacobians = self._own_jacobians = self._iterations = 0
+        self._jacobians = self._own_jacobians = self._iterations = self._factor_solves = 0
         self._logged = self._counters.linear_iterations
 
     @property
     def counts(self) -> Counts:
         residuals = self._counters.residuals - self._before[0]
-        return Counts(
-            residuals, self._jacobians, self._counters.linear_iterations - self._before[1]
-        )
+        linear = self._counters.linear_iterations - self._before[1] + self._factor_solves
+        return Counts(residuals, self._jacobians, linear)
 
     @property
     def matrix(self) -> PETSc.Mat | None:
@@ -60,6 +59,11 @@ class Program:
     @property
     def keeps_jacobian(self) -> bool:
         return not self._comm.any(self._kept is None or self._kept != self.jacobian_version())
+
+    @property
+    def has_factors(self) -> bool:
+        ksp = self._snes.getKSP()
+        return ksp.getType() != "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
 
     def jacobian_version(self) -> object:
         """What differs after any change to the Jacobian; None if there is none to keep."""
@@ -100,30 +104,20 @@ class Program:
         return not self._comm.any(bool(failures or outside))
 
     def solve_linear(self, r: Array, rtol: float) -> Array | None:
-        snes, ksp = self._snes, self._snes.getKSP()
-        b, y = self._f.duplicate(), snes.getSolutionUpdate()
-        b.array[:] = r
-        y.zeroEntries()
-        forcing, usual_rtol, raises = snes.getUseEW(), ksp.rtol, _raises(ksp)
-        snes.setUseEW(False)
-        ksp.setTolerances(rtol=rtol)
-        call("KSPSetErrorIfNotConverged", ksp.handle, c_int(False))
-        try:
-            if self._J.getType() == "mffd":  # It differences about the SNES's present vectors.
-                self._J.assemble()
-                self._at = None
-            ksp.setOperators(self._J, self._P)
+        with self._linear_system(r) as (ksp, b, y):
+            ksp.setTolerances(rtol=rtol)
             ksp.solve(b, y)
-        finally:
-            snes.setUseEW(forcing)
-            ksp.setTolerances(rtol=usual_rtol)
-            call("KSPSetErrorIfNotConverged", ksp.handle, c_int(raises))
-            destroy(b)
-        self.newton_steps += 1
         self._counters.linear_iterations += ksp.getIterationNumber()
         # A solve that ran out of iterations may have gained enough; the next residual tells.
         usable = ksp.reason > 0 or ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         return y.array_r.copy() if usable else None
+
+    def apply_factors(self, r: Array) -> Array | None:
+        with self._linear_system(r) as (ksp, b, y):
+            ksp.setUp()
+            ksp.getPC().apply(b, y)
+        self._factor_solves += 1
+        return y.array_r.copy() if np.isfinite(y.norm()) else None
 
     def judge(self, iterate: Iterate, step: float) -> int:
         if iterate.u is not self._at:
@@ -165,6 +159,29 @@ class Program:
         finally:
             self._counters.residuals += spent
         return self._x.array_r.copy() if snes.getConvergedReason() > 0 else None
+
+    @contextmanager
+    def _linear_system(self, r: Array) -> Iterator[tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]]:
+        """The program's KSP, lent for a system of our own, whose failure is no error."""
+        snes, ksp = self._snes, self._snes.getKSP()
+        b, y = self._f.duplicate(), snes.getSolutionUpdate()
+        b.array[:] = r
+        y.zeroEntries()
+        forcing, rtol, raises = snes.getUseEW(), ksp.rtol, _raises(ksp)
+        snes.setUseEW(False)
+        call("KSPSetErrorIfNotConverged", ksp.handle, c_int(False))
+        try:
+            if self._J.getType() == "mffd":  # It differences about the SNES's present vectors.
+                self._J.assemble()
+                self._at = None
+            ksp.setOperators(self._J, self._P)
+            yield ksp, b, y
+        finally:
+            snes.setUseEW(forcing)
+            ksp.setTolerances(rtol=rtol)
+            call("KSPSetErrorIfNotConverged", ksp.handle, c_int(raises))
+            destroy(b)
+        self.newton_steps += 1
 
     def _run_method(self) -> None:
         self._snes.setConvergedReason(_Reason.CONVERGED_ITERATING)
