@@ -2,7 +2,6 @@
 
 import math
 
-from rbpc._nonlinear import guard
 from rbpc._nonlinear.jacobians import Tangent
 from rbpc._nonlinear.keys import Reading
 from rbpc._nonlinear.learner import Learner
@@ -23,6 +22,7 @@ class Attempt:
         tangent: The sampled Jacobian: interpolated, or else that of ``linearised_at``.
         linearised_at: Where this try has last asked for a Jacobian, if it has.
         nonlinearity: The share of the start's residual that the guard found not to be linear.
+        refused: The iterate whose branch the guard has doubted, if any.
         passes: Those made over the basis so far.
     """
 
@@ -31,8 +31,8 @@ class Attempt:
         self.tangent = self._tangent()
         self.linearised_at: Iterate | None = None
         self.nonlinearity, self.passes = 1.0, 0
+        self.refused: Iterate | None = None
         self._judged: Iterate | None = None
-        self._in_doubt = False
 
     def linearise(self, iterate: Iterate) -> bool:
         """Ask the program for its Jacobian, and sample that. Whether it went well."""
@@ -44,13 +44,14 @@ class Attempt:
     def on_branch(self, iterate: Iterate) -> bool:
         """Whether the guard lets an iterate pass. One refusal stands for the whole try."""
         judged = self._judged
-        if self._in_doubt or judged is iterate:
-            return not self._in_doubt
-        if judged is None or self.distance(iterate, judged) > _MOVED * judged.distance:
-            share = guard.nonlinearity(self.gauge, self.tangent, iterate)
-            self._judged, self._in_doubt = iterate, share is None
+        if self.refused is None and (
+            judged is None
+            or (judged is not iterate and self.distance(iterate, judged) > _MOVED * judged.distance)
+        ):
+            share = self.learner.guard.nonlinearity(self.gauge, self.tangent, iterate)
+            self._judged, self.refused = iterate, iterate if share is None else None
             self.nonlinearity = min(share or 0.0, 1.0)
-        return not self._in_doubt
+        return self.refused is None
 
     def distance(self, a: Iterate, b: Iterate) -> float:
         """The length of the step between two iterates."""

@@ -8,6 +8,7 @@ from rbpc._basis.basis import Basis
 from rbpc._basis.block import NOVELTY
 from rbpc._basis.storage import Arrays
 from rbpc._nonlinear.account import Account
+from rbpc._nonlinear.guard import Guard
 from rbpc._nonlinear.jacobians import Jacobians
 from rbpc._nonlinear.keys import KEY_LENGTH, Anchor
 from rbpc._nonlinear.problem import Problem
@@ -48,7 +49,7 @@ class Learner:
         self.basis, self.block = basis._laid_out(comm, sizes)
         self.block.orthonormalise()
         self.persistent = len(self.block) > 0
-        self.account = Account(sizes[1], comm.size)
+        self.account, self.guard = Account(sizes[1], comm.size), Guard(comm)
         self._begin()
         self._restore(self.basis._arrays())
 

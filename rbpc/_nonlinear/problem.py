@@ -1,7 +1,7 @@
 """What the mathematics asks of a program, and how its residuals are measured."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +18,10 @@ class Counts:
     residuals: int = 0
     jacobians: int = 0
     linear_iterations: int = 0
+
+    def since(self, earlier: "Counts") -> "Counts":
+        """What has been added to the earlier counts."""
+        return Counts(*(a - b for a, b in zip(astuple(self), astuple(earlier), strict=True)))
 
 
 @dataclass(frozen=True)

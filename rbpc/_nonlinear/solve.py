@@ -8,7 +8,7 @@ from rbpc._nonlinear.attempt import Attempt
 from rbpc._nonlinear.correction import finish
 from rbpc._nonlinear.keys import Reading
 from rbpc._nonlinear.learner import Learner
-from rbpc._nonlinear.problem import Counts, Gauge, Iterate, Problem
+from rbpc._nonlinear.problem import Gauge, Iterate, Problem
 from rbpc._nonlinear.search import Guess, refined, search
 from rbpc._petsc import Array
 from rbpc._stats import Outcome
@@ -42,6 +42,7 @@ class _Trial:
     solution: Iterate | None = None
     hit: bool = False
     passes: int = 0
+    refused: bool = False
 
 
 def solve(problem: Problem, learner: Learner, max_size: int | None, compiled: bool) -> Report:
@@ -50,16 +51,12 @@ def solve(problem: Problem, learner: Learner, max_size: int | None, compiled: bo
     ``compiled`` says that the program's callbacks are not Python's, and so may be very quick.
     """
     trial = _try(problem, learner, max_size) if learner.promising and learner.anchor else _Trial()
-    if trial.hit:
+    if trial.solution is None:
+        outcome, verdict = _hand_over(problem, learner, trial, max_size)
+    elif trial.hit:
         outcome, verdict = Outcome.HIT, "guess accepted"
-    elif trial.solution is not None:
-        outcome, verdict = Outcome.MISS, "guess corrected"
-    elif (u := _solve_as_usual(problem, learner)) is not None:
-        outcome, verdict = Outcome.MISS, "guess dropped" if trial.guess else "no guess"
-        learner.learn_solution(problem, u, trial.key, None, max_size)
-        learner.prepare_to_guess(problem, u, trial.key)
     else:
-        outcome, verdict = Outcome.FAILED, "failed"
+        outcome, verdict = Outcome.MISS, "guess corrected"
     work, alone = _settle(problem, learner, trial, compiled)
     learner.attach_keys()
     return Report(outcome, verdict, work, alone, trial.error)
@@ -93,7 +90,7 @@ def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
         near = None if guess.coordinates is None else (guess.iterate.u, guess.coordinates)
         learner.learn_solution(problem, solution.u, reading.key, near, max_size)
     hit = solution is guess.iterate
-    return _Trial(reading.key, guess, error, solution, hit, attempt.passes)
+    return _Trial(reading.key, guess, error, solution, hit, attempt.passes, attempt.refused is not None)
 
 
 def _sample_first_jacobian(problem: Problem, learner: Learner, reading: Reading) -> bool:
@@ -105,18 +102,22 @@ def _sample_first_jacobian(problem: Problem, learner: Learner, reading: Reading)
     return learner.linearise(problem, u, reading.key)
 
 
-def _solve_as_usual(problem: Problem, learner: Learner) -> Array | None:
+def _hand_over(
+    problem: Problem, learner: Learner, trial: _Trial, max_size: int | None
+) -> tuple[Outcome, str]:
+    """Run the program's own method from its start, and learn from that."""
     before = problem.counts
-    u, after = problem.solve_as_usual(), problem.counts
-    if u is not None:
-        learner.account.note_usual(
-            Counts(
-                after.residuals - before.residuals,
-                after.jacobians - before.jacobians,
-                after.linear_iterations - before.linear_iterations,
-            )
-        )
-    return u
+    u = problem.solve_as_usual()
+    if trial.refused and trial.guess is not None:
+        learner.guard.compare(trial.guess.iterate, trial.error, u)
+    if u is None:
+        return Outcome.FAILED, "failed"
+    learner.account.note_usual(problem.counts.since(before))
+    learner.learn_solution(problem, u, trial.key, None, max_size)
+    learner.prepare_to_guess(problem, u, trial.key)
+    if trial.guess is None:
+        return Outcome.MISS, "no guess"
+    return Outcome.MISS, "branch in doubt" if trial.refused else "guess dropped"
 
 
 def _settle(
