@@ -101,6 +101,12 @@ class Batch:
         failing = np.flatnonzero(~(worst <= 1) | (not self._calibration.trusted))
         return self._comm.agree(rows[failing[np.argsort(-worst[failing], kind="stable")]])
 
+    def at_rounding(self, rows: Array) -> Array:
+        """For each of these samples, whether no basis can help it, since rounding is too large."""
+        rounding = self.known.rounding[rows]
+        floor = np.maximum(self.errors(rows) / 2, self.request.allowed(self.values[rows]))
+        return self._comm.agree((rounding > floor).any(axis=1))
+
     def shortfalls(self, solution: Solution) -> Array:
         """For each sample and problem, the squared factor by which the residual is too large."""
         needed = np.full(solution.relative.shape[1], _SENTINEL_RESIDUAL)

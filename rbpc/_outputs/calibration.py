@@ -14,6 +14,8 @@ from rbpc._petsc import Array
 _LEAST_SOLVES = 8
 # The constants drift as the basis grows. Ratios count until it is this many times as large.
 _MEMORY = 1.5
+# A matrix with a unit diagonal has eigenvalues about 1, so a lower C would be chance.
+_LEAST = 0.5
 # A sample is unlike those checked if a coefficient lies beyond theirs by this factor.
 _UNLIKE = 2.0
 # The true constants vary with the contrast between the terms, in corners that few solves visit.
@@ -66,7 +68,8 @@ class Calibration:
         least = min(size / _MEMORY, newest[-1])
         recent = [ratios for known, ratios in self._ratios.items() if known >= least]
         margin = 1 + _PER_DECADE * max(self._asked.decades - 1, 0)
-        return Constants(*np.split(margin * np.max(recent, axis=0), [self._outputs]))
+        first, second = np.split(margin * np.max(recent, axis=0), [self._outputs])
+        return Constants(np.maximum(first, _LEAST), second)
 
 
 class Coverage:

@@ -84,7 +84,8 @@ def settle(
         images = [-products(term, x[None]) for term in family.matrices]
         sensitivities = family.comm.sum(np.conj(adjoints) @ np.vstack([*images, family.loads]).T)
     estimates = Estimates(terms, errors, 0 * errors, np.zeros(1), np.zeros(1), sensitivities)
-    return estimates, Correction(guess, x - guess, family.multiply(x - guess, False)), adjoints
+    step = np.where(abs(x - guess) < NOISE * abs(x), 0, x - guess)
+    return estimates, Correction(guess, step, family.multiply(step, False)), adjoints
 
 
 def ratios(

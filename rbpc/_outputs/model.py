@@ -87,10 +87,10 @@ class Model:
         for projection in [*self._terms, *self._quadratic.values()]:
             projection.update()
         self._matrices = np.array([term.matrix.T for term in self._terms])
-        roots = np.sqrt(abs(np.diagonal(self._matrices, axis1=1, axis2=2)))[:, None]
-        couplings = np.nan_to_num(abs(self._matrices) / roots / roots.transpose(0, 2, 1))
+        sizes = np.tensordot(space.sketch.typical, abs(self._matrices), 1)
+        couplings = sizes / np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal()))
         # Rounding passes between all vectors, except to one that holds the values of a penalty.
-        self._couplings = np.minimum(couplings.max(axis=0), _FAINT) / _FAINT
+        self._couplings = np.fmin(couplings / _FAINT, 1)
         self._sums = np.concatenate([term.sums for term in self._terms], axis=2)
         duals = without_null_space(family, np.vstack([self.outputs.vectors, self.sentinel]))
         self._loads, self._load_sums = space.project(family.loads)
@@ -192,8 +192,10 @@ class Model:
         residuals = loads - images_of_w.reshape(loads.shape)
         scales = sketch.scales(samples.theta)
         squares, whole = (_squares(part) / scales for part in (residuals, loads))
-        squares[squares < NOISE**2 * whole] = 0
-        norms, whole = np.sqrt(squares.sum(axis=1).T), np.sqrt(whole.sum(axis=1).T)
+        squares[(squares < NOISE**2 * whole) & sketch.pinned[:, None]] = 0
+        # The load of a penalty would make any residual look small.
+        norms, free = np.sqrt(squares.sum(axis=1).T), whole[:, ~sketch.pinned].sum(axis=1)
+        whole = np.sqrt(np.where(free > 0, free, whole.sum(axis=1)).T)
         relative = np.where(norms == 0, 0, norms / whole)
         return residuals.transpose(1, 2, 3, 0), norms, relative, (squares[0] / scales).sum(axis=0)
 

@@ -18,6 +18,8 @@ from rbpc._petsc.comm import Comm
 _MOST_GROUPS = 32
 # Random sums for each group, and in all. With 8, a norm is below a third of its value once in 1,000.
 _SUMS, _LEAST_SUMS = 8, 32
+# A row only imposes a value if its other entries add up to less than this share of its diagonal.
+_PINNED = 1e-3
 
 
 class Sketch:
@@ -26,10 +28,13 @@ class Sketch:
     Attributes:
         weights: For this rank's rows, at a typical sample. They are 0 where x is 0 for every μ.
         hermitian: Whether every term is, apart from those rows.
+        constraints: Which of this rank's rows have no diagonal entry; None if no rank has any.
         order: This rank's rows, group after group.
         groups: The part of ``order`` that each group takes.
         reach: For each term, the groups in which it has entries.
         sums: How many each group has.
+        pinned: For each group, whether its rows only impose values, exactly or by a penalty.
+        typical: The size of each coefficient.
     """
 
     def __init__(self, family: Family, theta: Array) -> None:
@@ -37,18 +42,19 @@ class Sketch:
         generator = np.random.default_rng(comm.rank)
         self._comm, self._diagonals = comm, np.array([diagonal(A) for A in family.matrices])
         diagonals, sizes = self._diagonals, abs(self._diagonals)
-        typical = np.ma.median(np.ma.masked_equal(abs(theta), 0), axis=0).filled(0)
+        self.typical = typical = np.ma.median(np.ma.masked_equal(abs(theta), 0), axis=0).filled(0)
         hollow = typical @ sizes == 0
-        if comm.any(bool(hollow.any())):
+        self.constraints = hollow if comm.any(bool(hollow.any())) else None
+        if self.constraints is not None:
             sizes[:, hollow] = _schur_sizes(family, typical, sizes, generator)[:, hollow]
-        self._typical = np.where(typical @ sizes > 0, typical @ sizes, 1)
-        weights = 1 / np.sqrt(self._typical)
+        self._sizes = np.where(typical @ sizes > 0, typical @ sizes, 1)
+        weights = 1 / np.sqrt(self._sizes)
 
         probe = (weights * generator.uniform(1, 2, (1, rows))).astype(Scalar)
         forward = np.vstack([products(A, probe) for A in family.matrices])
         # Dirichlet rows with no load. Without them, a matrix from MatZeroRows may be symmetric.
-        lone = (forward == diagonals * probe).all(axis=0) & ~hollow
-        fixed = lone & ~family.loads.any(axis=0)
+        fixed = (forward == diagonals * probe).all(axis=0) & ~hollow & ~family.loads.any(axis=0)
+        pinned = typical @ abs(forward - diagonals * probe) < _PINNED * self._sizes * abs(probe[0])
         self.weights = weights * ~fixed
         if comm.any(bool(fixed.any())):
             probe *= ~fixed
@@ -63,7 +69,7 @@ class Sketch:
         # With the sign of its largest term, a row's entries add up over the rows of a group.
         leading = diagonals[(typical[:, None] * sizes).argmax(axis=0), np.arange(rows)]
         signed = np.where(hollow, sizes, diagonals * leading.conj() * _inverse(abs(leading)))
-        self._group(support, hollow, [lone, *_cancellations(diagonals, theta)], signed)
+        self._group(support, hollow, pinned, _cancellations(diagonals, theta), signed)
         self.sums = max(_SUMS, _LEAST_SUMS // len(self.groups))
         self._random = generator.integers(-127, 128, (rows, self.sums), dtype=np.int8)
         self._factors = self.weights[self.order] / np.sqrt(self.sums * 127 * 128 / 3)
@@ -87,24 +93,24 @@ class Sketch:
     def weights_at(self, theta: Array) -> Array:
         """Positive ones for this rank's rows, at one sample. Not collective."""
         sizes = abs(theta @ self._diagonals)
-        weights: Array = 1 / np.sqrt(np.where(sizes > 0, sizes, self._typical))
+        weights: Array = 1 / np.sqrt(np.where(sizes > 0, sizes, self._sizes))
         return weights
 
-    def _group(self, support: Array, hollow: Array, marks: list[Array], signed: Array) -> None:
+    def _group(self, support: Array, hollow: Array, pinned: Array, marks: list[Array], signed: Array) -> None:
         """Sort the rows by the terms that reach them, by a zero diagonal, and by other marks."""
-        labels, count = _labels(self._comm, np.vstack([support, hollow, *marks]))
+        labels, count = _labels(self._comm, np.vstack([support, hollow, pinned, *marks]))
         self.order = np.argsort(labels, kind="stable")
         ends = np.searchsorted(labels[self.order], np.arange(count + 1))
         self.groups = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
         members = csr_matrix(
             (np.ones(len(labels)), (labels, range(len(labels)))), (count, len(labels))
         )
-        columns = np.vstack([self.weights > 0, hollow, support, signed * self.weights**2])
-        live, empty, *totals = self._comm.sum(members @ columns.T).T
+        columns = np.vstack([self.weights > 0, hollow, ~pinned, support, signed * self.weights**2])
+        live, empty, free, *totals = self._comm.sum(members @ columns.T).T
         self.reach = [np.flatnonzero(reached) for reached in totals[: len(support)]]
         self._hollow, live = 2 * empty.real > live.real, live.real
         self._shares = np.transpose(totals[len(support) :] / np.maximum(live, 1))
-        self._dead = live == 0
+        self._dead, self.pinned = live == 0, free == 0
 
 
 def _cancellations(diagonals: Array, theta: Array) -> list[Array]:

@@ -43,7 +43,8 @@ class Space:
     def extend(self, stack: Array) -> None:
         """Add what is new in each of some vectors."""
         block, comm, known = self._block, self.family.comm, len(self)
-        stack = without_null_space(self.family, stack).take(self.sketch.order, axis=1)
+        stack = without_null_space(self.family, self._stable(without_null_space(self.family, stack)))
+        stack = stack.take(self.sketch.order, axis=1)
         stack *= self._metric > 0
         before = comm.sum(abs(stack) ** 2 @ self._metric)
         stack -= block.combine(block.dots(stack * self._metric))
@@ -64,6 +65,20 @@ class Space:
             sums.append(sketch.apply(group, part))
         total = self.family.comm.sum(np.hstack([dots, *sums]))
         return total[:, : len(self)], total[:, len(self) :]
+
+    def _stable(self, stack: Array) -> Array:
+        """For a saddle point, three vectors for each: its two fields, and a supremizer.
+
+        That is a step of Jacobi's method on the multiplier's force, so that the reduced constraint
+        can determine the multiplier.
+        """
+        if (constraints := self.sketch.constraints) is None:
+            return stack
+        multipliers, terms = stack * constraints, zip(self.sketch.typical, self.family.matrices, strict=True)
+        forces = sum(weight * products(A, multipliers) for weight, A in terms)
+        supremizers = forces * self.sketch.weights**2 * ~constraints
+        triples = np.stack([stack - multipliers, supremizers, multipliers], axis=1)
+        return triples.reshape(3 * len(stack), stack.shape[1])
 
 
 class Projection:

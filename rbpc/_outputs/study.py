@@ -90,10 +90,7 @@ class Study:
                     return held
                 continue
             worst = self._try(batch, failing, worst[:_AGAIN])
-            # No basis helps a sample whose tolerance is below the rounding of the reduced problem.
-            allowed = batch.request.allowed(abs(batch.values[worst]) + batch.errors(worst))
-            lost = (batch.known.rounding[worst] > allowed).any(axis=1) | (learner.room == 0)
-            lost = self._comm.agree(lost & (learner.calibration.trusted or learner.room == 0))
+            lost = batch.at_rounding(worst) & learner.calibration.trusted | (learner.room == 0)
             for count, row in enumerate(worst[lost], 1):
                 learner.settle(batch, row, check=not learner.calibration.trusted)
                 report(passed + count)

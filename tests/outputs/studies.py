@@ -201,6 +201,14 @@ def anisotropy(side=12):
     return Study(family, probes(side), log=True)
 
 
+def soft_insert(side=12):
+    """Written as 1 + (μ − 1)·χ, whose terms nearly cancel for a small μ."""
+    matrices = [laplacian(side), *quarters(side)[1:3]]
+    ranges = [(1e-4, 10)] * 2
+    family = Family(matrices, lambda mu: [1, *(mu - 1)], [bump(side)], constant, ranges)
+    return Study(family, probes(side), log=True)
+
+
 def moving_source(size=150):
     """No small basis: each μ loads other rows of a matrix that hardly spreads them."""
     centres = np.linspace(0, 1, size)
@@ -215,7 +223,7 @@ def moving_source(size=150):
 
 REAL = [
     blocks, contrast, inclusions, random_field, quadratic, convection, helmholtz, weak_resonances,
-    stokes, floating, robin, units, penalty, dirichlet_rows, sign_changes, anisotropy,
+    stokes, floating, robin, units, penalty, dirichlet_rows, sign_changes, anisotropy, soft_insert,
 ]  # fmt: skip
 
 
