@@ -107,14 +107,20 @@ class BaseContext(Generic[L]):
         comm, name = Comm(owner.comm), self._options.share
         key = (name or "", self._STEM == SNES)
         learner: L | None = sharing.find(key, comm, sizes) if name else None
+        source = self._options.load or self._given
         if learner is not None:
+            if source is not None and source not in (learner.basis, sharing.sources.get(key)):
+                what = f"-{self._STEM}load" if self._options.load else "the basis given"
+                comm.warn(f"{what} is ignored, since a basis is already shared as {name!r}")
             return learner
         basis = self._files.load(sizes) if self._files else None
         if basis is None:
             basis = Basis() if self._given is None else self._given
         learner = make(comm, basis)
+        if self._options.max_size < len(basis) and not self._learns():
+            self._warn_of_size(comm, len(basis))
         if name:
-            sharing.publish(key, learner)
+            sharing.publish(key, learner, source)
         elif (
             self._given is None
             and self._learns()
@@ -122,6 +128,13 @@ class BaseContext(Generic[L]):
         ):
             sharing.note_newcomer(learner, owner.getOptionsPrefix() or "", self._STEM)
         return learner
+
+    def _warn_of_size(self, comm: Comm, size: int) -> None:
+        if self._options.max_size != Options.max_size:
+            comm.warn(
+                f"-{self._STEM}max_size bounds only a basis that learns, so all {size} vectors "
+                f"are used; add -{self._STEM}learn, or shrink the file by rbpc merge"
+            )
 
     def _before_solve(self) -> bool:
         """Whether the pool has appended vectors to the basis. It may be called more than once."""

@@ -16,6 +16,9 @@ _WASTED_BEFORE_HINT = 5
 ledgers: dict[tuple[str, str], Ledger] = {}
 """For each kind of solver and name of a shared basis, the totals of all who share it."""
 
+sources: dict[tuple[str, bool], object] = {}
+"""For each shared basis, the file or the basis that it began from."""
+
 _summaries: dict[Ledger, Summary] = {}
 _shared: dict[tuple[str, bool], dict[int, Any]] = {}
 _blocks: "WeakValueDictionary[tuple[str, int], _Claim]" = WeakValueDictionary()
@@ -52,8 +55,9 @@ def find(key: tuple[str, bool], comm: Comm, sizes: tuple[int, int]) -> Any:
     return learner if learner.block.fits(comm, sizes) else None
 
 
-def publish(key: tuple[str, bool], learner: Learner) -> None:
+def publish(key: tuple[str, bool], learner: Learner, source: object) -> None:
     """Offer a learner to other solvers, in place of any of the same name and size."""
+    sources[key] = source
     by_size = _shared.get(key, {}) | {learner.block.sizes[1]: learner}
     _shared[key] = dict(list(by_size.items())[-_SIZES_FOR_EACH_NAME:])
 

@@ -67,7 +67,7 @@ def first_attempt(plan: Plan, guess: Guess) -> Attempt:
         pc.prepare(guess.digits)
         ladder.reconsider()
         if ladder.leads(guess.digits, expected_margin(plan, guess)):
-            start = plan.goal.measure(guess.write(plan, plan.x) if guess.fit is None else plan.x)
+            start = guess.measure(plan, guess.write(plan, plan.x) if guess.fit is None else plan.x)
             miss = assess(plan, guess, start)
             led = lead(pc, start, miss.margin)
             return Attempt(plan, guess, pc, _limit(pc), Stage.FIRST, miss, led.iterate, led.tally)

@@ -89,9 +89,7 @@ def _measure(attempt: Attempt, run: Run) -> Iterate:
 def _first(attempt: Attempt) -> Iterate:
     """The guess, measured after the host has left it."""
     plan, guess = attempt.plan, attempt.guess
-    is_zero = guess.fit is None and plan.start is None
-    r = plan.system.b if is_zero else attempt.pc.shown if attempt.from_guess else None
-    return plan.goal.measure(guess.values(plan), r)
+    return guess.measure(plan, guess.values(plan), attempt.pc.shown if attempt.from_guess else None)
 
 
 def _improve(attempt: Attempt, run: Run, iterate: Iterate, miss: Miss) -> Refined:

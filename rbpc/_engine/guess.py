@@ -55,6 +55,11 @@ class Guess:
         """The guess, in a Vec other than the solution's. Collective."""
         return self.copy or self.write(plan, plan.system.vector())
 
+    def measure(self, plan: Plan, x: PETSc.Vec, r: PETSc.Vec | None = None) -> Iterate:
+        """What the guess in x lacks, given its residual r if that is known. Collective."""
+        goal, is_zero = plan.goal, self.fit is None and plan.start is None
+        return goal.measure(x, plan.system.b if is_zero else r)
+
 
 @dataclass(frozen=True)
 class Miss:

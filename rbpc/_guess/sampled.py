@@ -56,7 +56,9 @@ class SampledGuess:
             return None
         weights = sample.weights * weigh(scales, plain, scaled)
         fit = least_squares(images, target, weights, 1 / (SLACK * scaled))
-        return replace(fit, uneven=is_uneven(scales.min(), scales.max()))
+        # A load far above what the sample shows lies on a few rows, which may be heavy ones.
+        unseen = is_uneven(np.sum(abs(b) ** 2), table[-1, 1].real)
+        return replace(fit, uneven=unseen or is_uneven(scales.min(), scales.max()))
 
     def missed(self, shares: Array, surprise: bool) -> None:
         """Note each row's share of a guess's squared residual, and whether the sample hid it."""
@@ -89,7 +91,7 @@ class SampledGuess:
         self._entries, self._drawn_for, self._drawn_at = {}, len(block), self._misses
 
     def _gather(self, system: System, sample: Sample, start: Array | None) -> Array:
-        """For each row: A·W, b, b − A·start and its size. A last row tells of a new pattern."""
+        """For each row: A·W, b, b − A·start and its size. A last row: a new pattern? ‖b‖²."""
         size = len(self._block)
         if (entries := self._entries.get(system.transposed)) is None:
             entries = self._entries[system.transposed] = Entries(system, sample, self._block)
@@ -97,6 +99,7 @@ class SampledGuess:
         table[sample.own, size : size + 2] = system.b.array_r[sample.rows, None]
         if not entries.read(system.A):
             table[-1, 0] = 1
+        table[-1, 1] = square(system.b.array_r)
         table[:-1, :size] = entries.times_basis()
         table[:-1, size + 2] = entries.magnitudes()
         if start is not None:

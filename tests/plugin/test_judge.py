@@ -140,3 +140,15 @@ def test_preonly_solves_each_column_of_a_matrix():
 def test_preonly_applies_a_named_smoother_once():
     x = solution(AS_PC.ksp("jacobi", "preonly"), plate(12), F)
     assert x == pytest.approx(F / plate(12).diagonal())
+
+
+@parallel
+def test_a_penalty_on_a_row_that_the_sample_has_missed():
+    ksp = AS_PC.ksp("sor", more="-ksp_norm_type unpreconditioned -ksp_initial_guess_nonzero")
+    loads = noise(3, 3600) * (np.arange(3600) != 1234)
+    for f in loads[:2]:
+        solution(ksp, pinned(plate(60), f, [1234])[0], f)
+    S, f = pinned(plate(60), loads[2], [1234])
+    ksp.setOperators(to_mat(S))
+    ksp.solve(to_vec(f), x := to_vec(np.arange(3600) == 1234))
+    assert error(to_array(x), S, f) < 1e-4

@@ -18,7 +18,7 @@ from plugin.promise import (
     residual,
     solution,
 )
-from support import RBPC, counting, make_ksp
+from support import RBPC, counting, make_ksp, sweep
 
 F, RANDOM = np.ones(144), np.random.default_rng(0).random(3600)
 JACOBI = f"{RBKSP} -pc_type jacobi"
@@ -138,3 +138,18 @@ def test_negative_curvature_ends_a_solve_if_the_program_asks():
     ksp = make_ksp(f"{RBKSP} -pc_type none -ksp_converged_neg_curve")
     solution(ksp, plate(12) - 0.2 * sp.eye(144), RANDOM[:144])
     assert ksp.reason == REASONS.CONVERGED_NEG_CURVE
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("-pc_rb_load {file} -pc_rb_share taken", "pc_rb_load is ignored.*'taken'"),
+        ("-pc_rb_load {file} -pc_rb_max_size 2", "max_size bounds only a basis that learns"),
+        ("-ksp_type fcg -pc_rb_cycle guess -pc_rb_adaptive_gamma 2", "gamma has no effect"),
+    ],
+)
+def test_an_option_that_another_overrules_is_named(case1, basis, tmp_path, more, message):
+    basis.save(file := tmp_path / "basis.rb")
+    sweep(make_ksp(f"{RBPC} -pc_rb_share taken"), case1, [[0.3]])
+    with pytest.warns(RuntimeWarning, match=message):
+        sweep(make_ksp(f"{RBPC} {more.format(file=file)}"), case1, [[0.3]])
