@@ -1,6 +1,5 @@
 """The engine, kept from solve to solve, for the front ends that own the convergence test."""
 
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 from rbpc._basis.basis import Basis
@@ -76,44 +75,31 @@ class Driver:
         learner, max_size = self._learner, self.options.max_size
         return learner is None or not learner.retention.is_saturated(len(learner.block), max_size)
 
-    def solve(
-        self,
-        A: PETSc.Mat,
-        b: PETSc.Vec,
-        x: PETSc.Vec,
-        rtol: float,
-        limit: int,
-        *,
-        transposed: bool = False,
-    ) -> Outcome:
+    def solve(self, system: System, x: PETSc.Vec, rtol: float, limit: int) -> Outcome:
         """Guess, solve and learn. It raises for no divergence: see the outcome's residual."""
         rules = Rules.untested(self._method, rtol, limit, strict=True)
-        with closing(System(self._comm, A, A, b, transposed)) as system:
-            return _outcome(solve_alone(self._engine(A), rules, system, x))
+        return _outcome(solve_alone(self._engine(system.A), rules, system, x))
 
     def improve(
         self,
-        A: PETSc.Mat,
-        b: PETSc.Vec,
+        system: System,
         x: PETSc.Vec,
         rtol: float,
         limit: int,
         *,
         tight: bool = False,
-        transposed: bool = False,
         weights: Array | None = None,
     ) -> Outcome:
         """Solve from the caller's guess in x, ``tight`` enough for `learn` if asked.
 
         With positive ``weights`` for the rows, all residuals are measured with them.
         """
-        engine = replace(self._engine(A), options=replace(self.options, learn=False))
+        engine = replace(self._engine(system.A), options=replace(self.options, learn=False))
         margin = tight * (_MARGIN_IF_FACTORISED if self.smoother.factorised else MARGIN)
         rules = Rules.untested(
             self._method, rtol, limit, strict=True, has_start=True, margin=margin, weights=weights
         )
-        with closing(System(self._comm, A, A, b, transposed)) as system:
-            return _outcome(solve_alone(engine, rules, system, x))
+        return _outcome(solve_alone(engine, rules, system, x))
 
     def learn(self, correction: Array, coefficients: Array, null_space: PETSc.NullSpace) -> bool:
         """Add what W·coefficients lacked in the last solve; whether that was new."""

@@ -89,15 +89,14 @@ class AffineFamily:
     def correct(self, b: Array, digits: float, weights: Array, adjoint: bool) -> Array | None:
         largest, inverse = self.comm.max([weights.max(initial=0), 1 / weights.min(initial=np.inf)])
         load, x = self._vectors(b, np.zeros_like(b), adjoint)
-        outcome = self._misses._driver.improve(
-            self._A,
-            load,
-            x,
-            10.0**-digits,
-            self._misses.settings.max_iterations,
-            transposed=adjoint,
-            weights=weights if largest * inverse > _UNEVEN else None,
-        )
+        with closing(System(self.comm, self._A, self._A, load, adjoint)) as system:
+            outcome = self._misses._driver.improve(
+                system,
+                x,
+                10.0**-digits,
+                self._misses.settings.max_iterations,
+                weights=weights if largest * inverse > _UNEVEN else None,
+            )
         step = np.array(x.array_r.conj() if adjoint else x.array_r)
         destroy(load, x)
         self._note(outcome.iterations, outcome.entry.work, outcome.last)

@@ -5,6 +5,7 @@ solution has decayed. A field that is small beside the others must be.
 """
 
 from abc import ABC, abstractmethod
+from collections import deque
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.comm import Comm
+from rbpc._petsc.system import System
 
 # Neighbours share a unit if their diagonal entries, and their coupling, are within these factors.
 _DIAGONALS = 10.0
@@ -21,6 +23,10 @@ _COUPLING = 1e3
 _DRIFT = 100.0
 # The entries that are examined at a time: their temporaries stay in the cache.
 _PIECE = 2**15
+# Fields that were found at one θ serve another until the terms' proportions differ by this factor.
+_NEW_PROPORTIONS = 1e4
+# The most partitions to keep, and the most unknowns in them on each rank, at about 40 bytes each.
+_KEPT, _KEPT_UNKNOWNS = 32, 2**20
 
 
 class Fields(ABC):
@@ -137,6 +143,28 @@ class FoundFields(Fields):
         fetched: Array = target.array_r.real.copy()
         destroy(scatter, wanted, target, source)
         return fetched
+
+
+class Partitions:
+    """The fields of an affine system, for each θ. Construction and `at` are collective."""
+
+    def __init__(self, comm: Comm, rows: int, labels: Array | None) -> None:
+        """``labels`` are those of `NamedFields`, if they are known."""
+        self._comm, self._named = comm, None if labels is None else NamedFields(comm, labels)
+        count = min(max(_KEPT_UNKNOWNS * comm.size // max(rows, 1), 1), _KEPT)
+        self._found: deque[tuple[Array, Fields]] = deque(maxlen=count)
+
+    def at(self, theta: Array, system: System) -> Fields:
+        """Those of the system's matrix, which is the sum of the terms with these coefficients."""
+        if self._named is not None:
+            return self._named
+        thetas = np.array([known for known, _ in self._found]).reshape(-1, len(theta))
+        products = abs(thetas[:, :, None] * theta)
+        unlike = (products > _NEW_PROPORTIONS * products.transpose(0, 2, 1)).any(axis=(1, 2))
+        if len(alike := np.flatnonzero(self._comm.max(unlike) == 0)):
+            return self._found[alike[0]][1]
+        self._found.appendleft((theta, FoundFields(self._comm, system.A, system.diagonal)))
+        return self._found[0][1]
 
 
 def _edges(part: native.Part, pivots: Array, column_pivots: Array) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from rbpc._affine.accuracy import SLACK, Accuracy, bound_on_rounding, rounding_of_sums
 from rbpc._affine.driver import MARGIN
 from rbpc._affine.errors import CancellationError
-from rbpc._affine.fields import Fields, FoundFields, NamedFields
+from rbpc._affine.fields import Fields, Partitions
 from rbpc._affine.journal import memory
 from rbpc._affine.reduced import ReducedModel
 from rbpc._affine.refinement import Attempt, Refinement
@@ -21,8 +21,8 @@ from rbpc._petsc.system import System
 from rbpc._policy.budget import Budget
 from rbpc._stats import Entry, Outcome
 
-# The fields are found again once the terms' proportions have changed by this factor.
-_NEW_PROPORTIONS = 1e4
+# A full basis is not disturbed for a miss whose guess gave this share of the digits.
+_NEAR_MISS = 0.7
 # To orthogonalise a new vector, Gram-Schmidt reads the basis this many times.
 _PASSES_TO_LEARN = 4
 # The interpreter's work around a solve that iterates, in that around one Krylov run.
@@ -46,7 +46,6 @@ class Misses:
         self.settings, self._system = settings, system
         self._A: PETSc.Mat | None = None
         self._revision = -1
-        self._fields: tuple[Fields, Array] | None = None
         self._budget, self._model_work = Budget(), (self.model.work, self.model.optional_work)
         self._driver = settings.driver(system._comm, self.basis, pc, persistent=True)
         self._refinement = Refinement(
@@ -66,9 +65,12 @@ class Misses:
         self.model.note_check(point, x.array_r, attempt.accuracy, attempt.work)
         if not attempt.iterations:
             return attempt.residual, self.hit(point.a, self.model.price_of_check)
-        self.model.block.weights.rtol = self.settings.rtol
-        if learns and self._driver.learn(x.array_r - guess, point.a, A.getNullSpace()):
-            self.basis._record(Step(point.mu, attempt.first, attempt.iterations))
+        if learns and not attempt.tight and attempt.share(self.settings.rtol) >= _NEAR_MISS:
+            self._driver.hit(point.a)
+        elif learns:
+            self.model.block.weights.rtol = self.settings.rtol
+            if self._driver.learn(x.array_r - guess, point.a, A.getNullSpace()):
+                self.basis._record(Step(point.mu, attempt.first, attempt.iterations))
         return attempt.residual, self._settle(attempt, learns)
 
     def hit(self, a: Array, check: float = 0.0) -> Entry:
@@ -108,14 +110,15 @@ class Misses:
         """Close the accounts of a solve that has iterated."""
         rtol, prices = self.settings.rtol, self.model.prices
         gained, lacked = digits_between(1.0, attempt.first), digits_between(attempt.first, rtol)
-        share = gained / (gained + lacked) if gained else 0.0
+        share = attempt.share(rtol)
         # The digits beyond the tolerance cost as much as the others, unless one step gives all.
         extra = MARGIN * (attempt.tight and attempt.iterations > 1)
         margin = attempt.work * extra / (extra + lacked) if extra else 0.0
         needed = attempt.work - margin + _KRYLOV_CALLS * prices.starting_a_ksp
         # A guess that gains more digits than that has repaid them already.
         self._budget.spend(margin * (gained < extra))
-        overhead = self._spend(learns * _PASSES_TO_LEARN * len(self.basis) * prices.vector)
+        passes = _PASSES_TO_LEARN * len(self.basis) * prices.vector
+        overhead = self._spend(attempt.tight * (passes + prices.starting_a_ksp))
         self._budget.settle(needed, share, gained)
         backed_off = self.settings.options.learn and not learns
         return self._entry(
@@ -149,20 +152,16 @@ class Misses:
         return Entry(outcome, iterations, work, alone, len(basis), memory(basis), bound, rounding)
 
     def _assemble(self, point: Point) -> PETSc.Mat:
-        if self._revision != self._system._revision:
+        system = self._system
+        if self._revision != system._revision:
             destroy(self._A)
-            self._A, self._fields, self._revision = None, None, self._system._revision
-        self._A = self._system._matrix(point.theta, self._A)
+            self._A, self._revision = None, system._revision
+            self._partitions = Partitions(system._comm, system._sizes[1], system._fields)
+        self._A = system._matrix(point.theta, self._A)
         return self._A
 
     def _fields_of(self, system: System, theta: Array) -> Fields:
-        comm, labels = self._system._comm, self._system._fields
-        if self._fields is None or (labels is None and comm.any(_unlike(theta, self._fields[1]))):
-            if labels is None:
-                self._fields = FoundFields(comm, system.A, system.diagonal), theta
-            else:
-                self._fields = NamedFields(comm, labels), theta
-        return self._fields[0]
+        return self._partitions.at(theta, system)
 
     def _refuse_cancellation(self, point: Point, system: System, accuracy: Accuracy) -> None:
         terms, rtol = self._system, self.settings.rtol
@@ -180,8 +179,3 @@ class Misses:
                 f"relative residual of {rounding:.1e}, above rtol = {rtol:.1e}. Split the "
                 f"system into terms that do not; theta is {point.theta} and phi is {point.phi}."
             )
-
-
-def _unlike(theta: Array, other: Array) -> bool:
-    products = abs(np.outer(theta, other))
-    return bool((products > _NEW_PROPORTIONS * products.T).any())

@@ -60,8 +60,8 @@ class ReducedModel:
         self._state = (-1, -1, -1)
         self._weighted: WeightedColumns | None = None
         self._certificate: Certificate | None = None
-        self._credit = 0.0
-        """The products that may be spent on the certificate."""
+        self._credit = self._due = 0.0
+        """The products that may be spent on the certificate, and those that it still needs."""
 
     @staticmethod
     def of(system: AffineSystem, basis: Basis) -> tuple[Basis, "ReducedModel"]:
@@ -95,7 +95,7 @@ class ReducedModel:
         """Follow the basis and the terms; with the certificate too if asked, or if it has paid."""
         system, block = self._system, self.block
         before, state = self._state, (system._revision, block.epoch, len(block))
-        if state == before and self._certificate is not None:
+        if state == before and (self._certificate or not (certify or self._due <= self._credit)):
             return
         # So that after an error or an interrupt nothing half done is built on.
         self._state, self._certificate = (-1, -1, -1), None
@@ -109,13 +109,13 @@ class ReducedModel:
         fitting = _SPARE_BYTES * block.comm.size / (max(block.sizes[1], 1) * block.rows.itemsize)
         if self.exact and self._width > min(max(fitting, _MAX_COLUMNS), 2 * _MAX_COLUMNS):
             self._plain = FoldedColumns(block.comm, self._signs)
-        price = self._price(self._factors)
-        if not (certify := certify or not self._hermitian) and price <= self._credit:
-            certify, self._credit = True, self._credit - price
+        self._due = self._price(self._factors)
+        if not (certify := certify or not self._hermitian) and self._due <= self._credit:
+            certify, self._credit = True, self._credit - self._due
             self.optional_work += self._price(self._factors, overhead=False)
         self._project(self._factors if certify else [])
         if certify:
-            self._certificate = Certificate(system, self._plain, self._weighted)
+            self._certificate, self._due = Certificate(system, self._plain, self._weighted), 0.0
         self._state = state
 
     def fit(self, theta: Array, phi: Array, rtol: float) -> tuple[Array, list[Estimate]]:
@@ -150,15 +150,16 @@ class ReducedModel:
         self._credit += _SHARE_OF_MISSES * work if work else self.price_of_check
         old = self._weighted.weighting if self._weighted else None
         if old and old.covers(point):
+            if self._credit < self._due or not (point.doubted or old.differs_from(accuracy)):
+                return
             fresh = WeightedColumns(old, self._signs)
             surcharge = (_RISK_OF_WEIGHTS - 1) * self._price([fresh])
             if self._credit < surcharge + self._price([self._plain, fresh]):
                 return
-            if not (point.doubted or old.differs_from(accuracy)):
-                return
             self._credit -= surcharge
         weighting = Weighting.of(self._system, point, x * self._scrambler, accuracy, old)
         self._weighted, self._certificate = WeightedColumns(weighting, self._signs), None
+        self._due = self._price(self._factors) if self._hermitian else 0.0
 
     def matrix(self, theta: Array) -> Array:
         """WᴴA(μ)W for the coefficients ``theta``, if the terms are Hermitian. Not collective."""
@@ -202,16 +203,17 @@ class ReducedModel:
         terms, loads, known = len(system.matrices), len(system.vectors), self._loads.shape[1]
         if known == len(block) and not factors:
             return
-        passes = (len(block) - known) * len(block) * (1 + terms / 4) * self._hermitian
+        passes = (len(block) - known) * len(block) * (1 + terms / 2) * self._hermitian
         self.work += self._price(factors, overhead=False) + passes * self._sum.prices.vector
         self.work += 0 if factors else (len(block) - known) * self._sum.price_of_terms
         consistent = system._loads()
         for factor in factors:
             for f, given in list(zip(consistent, system.vectors, strict=True))[len(factor) :]:
                 factor.append(f, given.array_r)
-        grown = (0, len(block) - known)
-        self._matrices = np.pad(self._matrices, [(0, 0), grown, grown])
-        self._loads = np.pad(self._loads, [(0, 0), grown])
+        matrices, reduced_loads, size = self._matrices, self._loads, len(block)
+        self._matrices = np.zeros((terms, size, size), Scalar)
+        self._loads = np.zeros((loads, size), Scalar)
+        self._matrices[:, :known, :known], self._loads[:, :known] = matrices, reduced_loads
         for n in range(min([known, *((len(f) - loads) // terms for f in factors)]), len(block)):
             w = block.rows[n]
             images = np.array([product(A, w) for A in self._sum.terms])

@@ -1,6 +1,7 @@
 """Full-size solves that are accurate in the given units and in the solution's own."""
 
 import math
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from rbpc._affine.errors import ConvergenceError
 from rbpc._affine.fields import Fields
 from rbpc._petsc import Array, PETSc, Scalar, destroy, square
 from rbpc._petsc.comm import Comm
+from rbpc._petsc.krylov import digits_between
 from rbpc._petsc.system import System
 from rbpc._stats import Entry
 from rbpc._stats import Outcome as Kind
@@ -48,6 +50,10 @@ class Attempt:
         """That of x."""
         return self.accuracy.plain.value if self.accuracy else math.nan
 
+    def share(self, rtol: float) -> float:
+        """The part of the digits down to ``rtol`` that the guess gave."""
+        return min(digits_between(1.0, self.first) / digits_between(1.0, rtol), 1.0)
+
 
 class Refinement:
     """Has a driver solve until both residuals are small. Its methods are collective.
@@ -64,9 +70,7 @@ class Refinement:
         """Solve from the driver's own guess. The driver learns if its options say so."""
         driver = self._driver
         attempt = Attempt(system, x, fields, bool(driver.options.learn), units)
-        outcome = driver.solve(
-            system.A, system.b, x, self._rtol, self._limit, transposed=system.transposed
-        )
+        outcome = driver.solve(system, x, self._rtol, self._limit)
         start, entry = x.array_r.copy(), outcome.entry
         self._note(attempt, outcome)
         self._measure(attempt)
@@ -97,7 +101,7 @@ class Refinement:
         if zero or attempt.first <= self._rtol:
             attempt.first = self._measure(attempt).plain.value
         if not attempt.first <= self._rtol:
-            self._iterate(attempt, system.b, x, self._rtol)
+            self._iterate(attempt, system, x, self._rtol)
             self._measure(attempt)
         self._refine(attempt)
         return attempt
@@ -131,7 +135,7 @@ class Refinement:
             and rtol > aim > 10 * NOISE * accuracy.plain.rounding
         ):
             # A few more digits keep CG, where the weighted norm would need GMRES.
-            self._iterate(attempt, system.b, attempt.x, aim)
+            self._iterate(attempt, system, attempt.x, aim)
             accuracy = self._measure(attempt)
         for _ in range(_ROUNDS):
             spent = attempt.iterations >= self._limit or not math.isfinite(accuracy.plain.value)
@@ -140,7 +144,7 @@ class Refinement:
             if accuracy.weighted.value > _ROUGH:
                 accuracy = measure(system, attempt.x, attempt.fields, True, attempt.units)
             weights, aim = self._norm(attempt, accuracy)
-            outcome = self._iterate(attempt, system.b, attempt.x, aim, weights)
+            outcome = self._iterate(attempt, system, attempt.x, aim, weights)
             accuracy = self._measure(attempt)
             if not outcome.last <= max(aim, outcome.first / 10):
                 break
@@ -160,7 +164,9 @@ class Refinement:
         for _ in range(3):
             change.zeroEntries()
             weights, _ = self._norm(attempt, accuracy)
-            outcome = self._iterate(attempt, system.residual(x, r), change, 1e-5, weights)
+            rest = System(self._comm, system.A, system.P, system.residual(x, r), system.transposed)
+            with closing(rest):
+                outcome = self._iterate(attempt, rest, change, 1e-5, weights)
             moved = abs(change.array_r) > SLACK**2 * self._rtol * attempt.fields.sizes(
                 abs(x.array_r)
             )
@@ -174,22 +180,13 @@ class Refinement:
     def _iterate(
         self,
         attempt: Attempt,
-        b: PETSc.Vec,
+        system: System,
         x: PETSc.Vec,
         rtol: float,
         weights: Array | None = None,
     ) -> Outcome:
-        system, left = attempt.system, max(self._limit - attempt.iterations, 1)
-        outcome = self._driver.improve(
-            system.A,
-            b,
-            x,
-            rtol,
-            left,
-            tight=attempt.tight,
-            transposed=system.transposed,
-            weights=weights,
-        )
+        left = max(self._limit - attempt.iterations, 1)
+        outcome = self._driver.improve(system, x, rtol, left, tight=attempt.tight, weights=weights)
         self._note(attempt, outcome)
         return outcome
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csc_matrix
 
 from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.comm import Comm
@@ -35,27 +36,27 @@ class MatrixSum:
         self.norms = np.array(
             [A.norm(PETSc.NormType.INFINITY) if native.has_rows(A) else math.inf for A in terms]
         )
-        self._places: dict[int, list[Array]] | None = None
-        if all(map(native.has_rows, [union, *terms])) and _alike(terms):
-            self._places = {q: _places(terms[q], union) for q in np.flatnonzero(~self._whole)}
+        self._full: list[int] = []
+        self._scatters: list[csc_matrix] = []
+        """For each of `native.parts`: from the weights to what the sparser terms add to it."""
+        self._is_native = all(map(native.has_rows, [union, *terms])) and _alike(terms)
+        if self._is_native:
+            self._full = [q for q, A in enumerate(terms) if self._whole[q] and self.terms[q] is A]
+            if len(self._full) < len(terms):
+                self._scatters = _scatters(union, self.terms, self._full)
 
     def fill(self, out: PETSc.Mat, weights: Array) -> None:
         """Write the sum to a duplicate of ``pattern``."""
-        if self._places is None:
+        if not self._is_native:
             out.zeroEntries()
             for weight, term, whole in zip(weights, self._given, self._whole, strict=True):
                 same, subset = _Structure.SAME_NONZERO_PATTERN, _Structure.SUBSET_NONZERO_PATTERN
                 _add(out, weight, term, same if whole else subset)
             return
+        native.combine(out, weights[self._full], [self._given[q] for q in self._full])
         # MatAXPY would look for the place of each entry again, at several times the cost.
-        whole_terms = [self._given[q] for q in np.flatnonzero(self._whole)]
-        native.combine(out, weights[self._whole], whole_terms)
-        totals = native.parts(out)
-        for q, places in self._places.items():
-            for total, part, where in zip(
-                totals, native.parts(self._given[q]), places, strict=True
-            ):
-                total.values[where] += weights[q] * part.values
+        for total, scatter in zip(native.parts(out), self._scatters, strict=False):
+            total.values[:] += scatter @ weights
 
 
 def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
@@ -72,7 +73,11 @@ def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
     starts, columns, values = A.getValuesCSR()
     kept = np.flatnonzero(values)
     csr = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], values[kept]
-    return PETSc.Mat().createAIJ(A.getSizes(), csr=csr, comm=A.comm)
+    copy = PETSc.Mat().create(A.comm)
+    copy.setSizes(A.getSizes())
+    copy.setType(A.getType())
+    copy.setPreallocationCSR(csr)
+    return copy
 
 
 def entries(A: PETSc.Mat) -> tuple[str, int, tuple[int, int], float]:
@@ -92,8 +97,10 @@ def _union(terms: Sequence[PETSc.Mat]) -> PETSc.Mat:
     return union
 
 
-def _places(term: PETSc.Mat, union: PETSc.Mat) -> list[Array]:
-    """For each of `native.parts`, where the term's entries lie among those of the union."""
+def _scatters(
+    union: PETSc.Mat, terms: Sequence[PETSc.Mat], left_out: list[int]
+) -> list[csc_matrix]:
+    """For each of `native.parts`, a column for each term: its entries, at their places there."""
     width = union.getSize()[1]
 
     def numbers(part: native.Part) -> Array:
@@ -102,8 +109,14 @@ def _places(term: PETSc.Mat, union: PETSc.Mat) -> list[Array]:
         numbered: Array = firsts.repeat(np.diff(part.starts)) + columns
         return numbered
 
-    pairs = zip(native.parts(union), native.parts(term), strict=True)
-    return [np.searchsorted(numbers(whole), numbers(part)) for whole, part in pairs]
+    scatters = []
+    for whole, *parts in zip(*map(native.parts, [union, *terms]), strict=True):
+        all_numbers, taken = numbers(whole), [p for q, p in enumerate(parts) if q not in left_out]
+        places = np.concatenate([np.searchsorted(all_numbers, numbers(part)) for part in taken])
+        values = np.concatenate([part.values for part in taken])
+        ends = np.cumsum([0, *(len(p.values) * (q not in left_out) for q, p in enumerate(parts))])
+        scatters.append(csc_matrix((values, places, ends), (len(all_numbers), len(terms))))
+    return scatters
 
 
 def _add(total: PETSc.Mat, weight: float, term: PETSc.Mat, structure: int) -> None:
