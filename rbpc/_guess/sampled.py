@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from rbpc._basis.block import Block
 from rbpc._guess.entries import Entries, Sample
@@ -15,6 +16,9 @@ from rbpc._petsc.system import System
 _TARGETED = 0.75
 # A new sample costs several guesses. One is drawn ever more seldom, but after so many misses.
 _MOST_MISSES = 16
+# Vectors from a file or a pool bring no residuals. Where so many have come, the rows of high
+# leverage are found with a few products, and so many are added to the sample for each vector.
+_GIVEN_VECTORS, _PROBES, _ROWS_FOR_EACH = 12, 4, 4
 
 
 class SampledGuess:
@@ -29,10 +33,17 @@ class SampledGuess:
         self._scores = np.zeros(block.sizes[0])
         self._sample: Sample | None = None
         self._entries: dict[bool, Entries] = {}
-        self._drawn_for = self._drawn_at = self._misses = 0
+        self._drawn_for = self._drawn_at = self._misses = self._last_size = 0
+        self._least_chances: Array | float = 0.0
 
     def fit(self, system: System, start: Array | None) -> Fit | None:
         """The correction to ``start``; None if the rows show nothing, or NaN."""
+        given, self._last_size = len(self._block) - self._last_size, len(self._block)
+        if given >= _GIVEN_VECTORS and (fit := self._fit(system, start)):
+            self._find_leverage(system, fit)
+        return self._fit(system, start)
+
+    def _fit(self, system: System, start: Array | None) -> Fit | None:
         size = len(self._block)
         due = self._misses - self._drawn_at > min(max(size / 8, self._misses / 4), _MOST_MISSES)
         if self._sample is None or due or size > 2 * self._drawn_for:
@@ -72,6 +83,25 @@ class SampledGuess:
         self._scores *= 1 - share
         self._sample = None
 
+    def _find_leverage(self, system: System, fit: Fit) -> None:
+        """Have later samples hold the rows in which A·W·R⁻¹ is large, for the R of this fit."""
+        block, comm, scales, b = self._block, self._block.comm, system.row_scales, system.b.array_r
+        if fit.factor is None or comm.any(not fit.factor.diagonal().all()):
+            return
+        random = np.random.default_rng(0).normal(size=(len(block), _PROBES))
+        probes = comm.agree(solve_triangular(fit.factor, random, check_finite=False))
+        leverage, image = np.zeros(block.sizes[0]), system.vector()
+        with np.errstate(all="ignore"):
+            weights = weigh(scales, *np.sqrt(comm.sum([square(b), square(b / scales)])))
+            for vector in block.combine(probes.T.astype(Scalar)):
+                system.mult(system.vector(vector), image)
+                leverage += np.abs(image.array_r * weights) ** 2 / _PROBES
+        # A row's leverage is at most 1, and seems higher only where the sample has lacked it.
+        (total,) = comm.sum([np.minimum(leverage, 1, out=leverage).sum()])
+        if total > 0:
+            chances = leverage * (_ROWS_FOR_EACH * len(block) / total)
+            self._least_chances, self._sample = np.maximum(self._least_chances, chances), None
+
     def _draw(self, system: System) -> None:
         block, comm, scores = self._block, self._block.comm, self._scores
         (total,) = comm.sum([scores.sum()])
@@ -85,7 +115,7 @@ class SampledGuess:
         # Drawing would save little where it left out only a few rows.
         uniform = 1.0 if block.sizes[1] <= 2 * wanted else wanted * (1 - _TARGETED) / block.sizes[1]
         chances = scores * (wanted * _TARGETED / total)
-        chances += uniform
+        chances += uniform + self._least_chances
         rows = np.flatnonzero(self._draws < chances)
         self._sample = Sample.of(comm, rows, system.b.getOwnershipRange()[0], chances[rows])
         self._entries, self._drawn_for, self._drawn_at = {}, len(block), self._misses
