@@ -25,7 +25,7 @@ from rbpc._stats import Entry, Outcome
 # Row weights need GMRES in place of CG, so they are used only if they differ by this factor.
 _UNEVEN = 30.0
 # A correction that leaves more than this share of its residual has failed.
-_USEFUL = 0.1
+_USEFUL = 0.3
 
 
 class AffineFamily:

@@ -1,5 +1,6 @@
 """A batch of samples, and what is known of each so far."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ class Batch:
     Attributes:
         sizes: For each sample, that of the basis which gave its value, or `UNSEEN` or `FULL`.
         tries: For each sample, the corrections that have been learned there.
+        witnesses: The basis vectors on which its matrices have been tested for resonance.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Batch:
         self._model, self._calibration = model, calibration
         self._comm, outputs, count = model.space.family.comm, model.outputs, len(samples)
         self.sizes, self.tries = np.full(count, UNSEEN), np.zeros(count, int)
+        self.witnesses = 0
         self.values = np.zeros((count, outputs.count), Scalar)
         coefficients = request.gradient * (samples.theta.shape[1] + samples.phi.shape[1])
         self.known = Estimates(
@@ -83,28 +86,28 @@ class Batch:
 
     def errors(self, rows: Array) -> Array:
         """Of these samples' outputs, by the present calibration."""
-        first = self._constants(rows, 0) * self.known.products[rows]
+        first = self._constants(rows, 0) * self.known.products.take(rows, 0)
         errors: Array = first + self.rest(rows)
         return errors
 
     def excess(self, rows: Array) -> Array:
         """Each error over what is allowed; infinite where there is no value."""
         errors = self.errors(rows)
-        excess = np.where(errors == 0, 0, errors / self.request.allowed(self.values[rows]))
+        excess = np.where(errors == 0, 0, errors / self.request.allowed(self.values.take(rows, 0)))
         return np.where(np.isnan(excess) | (self.sizes[rows, None] == UNSEEN), np.inf, excess)
 
     def failing(self, rows: Array | None = None) -> Array:
         """Those of these samples, by default all, that are not good enough: the worst first."""
         rows = np.arange(len(self.sizes)) if rows is None else rows
-        rows = rows[self.sizes[rows] != FULL]
-        worst = np.maximum(self.excess(rows).max(axis=1), self.known.shortfall[rows])
+        unseen, rows = rows[self.sizes[rows] == UNSEEN], rows[self.sizes[rows] >= 0]
+        worst = reduce(np.maximum, self.excess(rows).T, self.known.shortfall[rows])
         failing = np.flatnonzero(~(worst <= 1) | (not self._calibration.trusted))
-        return self._comm.agree(rows[failing[np.argsort(-worst[failing], kind="stable")]])
+        return self._comm.agree(np.append(unseen, rows[failing[np.argsort(-worst[failing])]]))
 
     def at_rounding(self, rows: Array) -> Array:
         """For each of these samples, whether no basis can help it, since rounding is too large."""
-        rounding = self.known.rounding[rows]
-        floor = np.maximum(self.errors(rows) / 2, self.request.allowed(self.values[rows]))
+        rounding = self.known.rounding.take(rows, 0)
+        floor = np.maximum(self.errors(rows) / 2, self.request.allowed(self.values.take(rows, 0)))
         return self._comm.agree((rounding > floor).any(axis=1))
 
     def shortfalls(self, solution: Solution) -> Array:
@@ -140,14 +143,15 @@ class Batch:
 
     def _constants(self, rows: Array, order: int) -> Array:
         """For each of these samples, those of the first or the second order."""
-        sizes, places = np.unique(self.sizes[rows], return_inverse=True)
-        table = [self._calibration.constants(max(size, 0))[order] for size in [*sizes, 0]]
-        constants: Array = np.array(table)[places]
-        return np.where(self.sizes[rows, None] == FULL, 0, constants)
+        places, calibration = self.sizes[rows] - FULL, self._calibration
+        table = np.zeros((places.max(initial=0) + 1, len(calibration.constants(0)[order])))
+        for size in np.flatnonzero(np.bincount(places)[-FULL:]):
+            table[size - FULL] = calibration.constants(size)[order]
+        return table.take(places, axis=0)
 
     def rest(self, rows: Array) -> Array:
         """The errors of rounding and of the second order."""
-        rest: Array = self.known.rounding[rows]
+        rest: Array = self.known.rounding.take(rows, 0)
         if (outputs := self._model.outputs).matrices:
             constants = outputs.total(abs(self.samples.psi[rows]) * self._constants(rows, 1))
             rest += constants * self.known.displacement[rows, None]
@@ -160,8 +164,8 @@ class Batch:
 
         This sees many more samples than full solves could, and so the tail of the ratios.
         """
-        gaps = abs(self.values[rows] - values) - rest - self.rest(rows)
-        ratios = gaps / (products + self.known.products[rows])
+        gaps = abs(self.values.take(rows, 0) - values) - rest - self.rest(rows)
+        ratios = gaps / (products + self.known.products.take(rows, 0))
         ratios, smaller = np.where(np.isfinite(ratios), ratios, 0), np.minimum(sizes, size)
         found = {int(n): ratios[smaller == n].max(axis=0) for n in np.unique(smaller)}
         for known, largest in self._comm.agree(found).items():

@@ -15,8 +15,8 @@ from rbpc._outputs.model import NOISE, Model, Solution
 from rbpc._outputs.samples import Samples
 from rbpc._petsc import EPS, Array, Scalar
 
-# A sample is solved to a tenth of rtol, but at least to this residual, and then refined.
-_LOOSEST = 1e-6
+# A sample is solved to a residual of rtol, or of this if less, and then refined.
+_LOOSEST = 1e-5
 # The digits of one refinement. Its change to a value bounds the error that it leaves.
 _REFINING_DIGITS = 2.0
 # A refinement that is over this share of the last one is rounding error.
@@ -75,7 +75,7 @@ def settle(
     family, outputs = model.space.family, model.outputs
     family.move_to(sample)
     load = sample.phi[0] @ family.loads
-    x = family.solve(load, guess, min(request.rtol / 10, _LOOSEST), False)
+    x = family.solve(load, guess, min(request.rtol, _LOOSEST), False)
     x, terms, errors = _refined(model, sample, load, x, request)
     sensitivities, adjoints = np.empty((1, len(outputs.adjoints), 0), Scalar), []
     if request.gradient:

@@ -24,6 +24,8 @@ _CANDIDATES = 4
 _ADJOINT_SHARE = 0.5
 # A sample that still fails after so many corrections of its own is solved in full.
 _MOST_TRIES = 3
+# The basis vectors on which it is judged whether the family may resonate.
+_WITNESSES = 16
 # To learn from a solve that was needed anyway costs this share of a correction.
 _PROJECTING = 0.25
 
@@ -76,7 +78,11 @@ class Learner:
         """
         model = self.model
         model.update()
-        if not len(model.sentinel) and self._comm.agree(model.may_resonate(batch.samples.theta)):
+        # Only the first vectors are looked at, so nothing new shows once there are enough.
+        looked, batch.witnesses = batch.witnesses, min(self.size, _WITNESSES)
+        if len(model.sentinel) or looked == batch.witnesses:
+            return
+        if self._comm.agree(model.may_resonate(batch.samples.theta, batch.witnesses)):
             model.sentinel = full.smooth_noise(model, batch.samples[[len(batch.sizes) // 2]])[None]
             model.update()
             batch.sizes[batch.sizes != FULL] = UNSEEN
@@ -150,7 +156,7 @@ class Learner:
         )
         scores[:, : blame.shape[1]] = np.maximum(scores[:, : blame.shape[1]], blame)
         scales = self.model.space.sketch.scales(batch.samples.theta[rows])
-        sketches = (solution.sketches / np.sqrt(scales)[:, None, :, None]).transpose(2, 3, 0, 1)
+        sketches = solution.sketches / np.sqrt(scales).T[:, None, None]
         due = int((self._adjoints_due + _ADJOINT_SHARE * count) / (1 + _ADJOINT_SHARE))
         picks = choose(scores, sketches.reshape(*scores.shape, -1), count, min(due, count))
         picks = self._comm.agree(picks)

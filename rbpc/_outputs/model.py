@@ -30,8 +30,6 @@ _ROUNDING = 4.0
 _FAINT = 1e-6
 # Terms whose sum is below this share of their sizes may cancel altogether for some other vector.
 _CANCELLING = 0.6
-# The basis vectors on which that is judged.
-_WITNESSES = 16
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Solution:
     terms: Array
     """The value of each term of the outputs, before it is weighted by ψ."""
     sketches: Array
-    """Of the residuals: groups × sums × samples × problems."""
+    """Of the residuals: samples × problems × sums × groups."""
     residuals: Array
     """Their norms: samples × problems."""
     relative: Array
@@ -71,7 +69,7 @@ class Model:
         self._terms = list(map(partial(Projection, space), space.family.matrices, reach))
         # The sketch of the terms has a block of sums for each term and group that it reaches.
         self._block_terms = np.repeat(np.arange(len(reach)), [*map(len, reach)])
-        self._block_groups = np.eye(len(space.sketch.groups))[:, np.concatenate(reach)]
+        self._block_groups = np.eye(len(space.sketch.groups))[np.concatenate(reach)]
         self.use(outputs)
 
     def use(self, outputs: Outputs) -> None:
@@ -91,10 +89,12 @@ class Model:
         couplings = sizes / np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal()))
         # Rounding passes between all vectors, except to one that holds the values of a penalty.
         self._couplings = np.fmin(couplings / _FAINT, 1)
-        self._sums = np.concatenate([term.sums for term in self._terms], axis=2)
+        sums = np.concatenate([term.sums for term in self._terms], axis=3)
+        self._sums = _flat(sums)
         duals = without_null_space(family, np.vstack([self.outputs.vectors, self.sentinel]))
-        self._loads, self._load_sums = space.project(family.loads)
-        self._duals, self._dual_sums = space.project(duals)
+        dots, sums = space.project(np.vstack([family.loads, duals]))
+        self._loads, self._duals = np.split(dots, [len(family.loads)])
+        self._load_sums, self._dual_sums = np.split(_flat(sums), [len(family.loads)])
         self._state = state
 
     def solve(self, samples: Samples, size: int) -> Solution:
@@ -125,9 +125,9 @@ class Model:
         images = np.matmul(-a, self._matrices[:, :size, :size]).transpose(1, 2, 0)
         return np.concatenate([z @ images, z @ self._loads[:, :size].T], axis=2)
 
-    def may_resonate(self, theta: Array) -> bool:
-        """Whether some A(μ) is indefinite, or has terms that largely cancel, on a basis vector."""
-        quotients = np.diagonal(self._matrices, axis1=1, axis2=2)[:, :_WITNESSES]
+    def may_resonate(self, theta: Array, size: int) -> bool:
+        """Whether some A(μ) is indefinite, or has terms that largely cancel, on a leading vector."""
+        quotients = np.diagonal(self._matrices, axis1=1, axis2=2)[:, :size]
         net, gross = theta @ quotients, abs(theta) @ abs(quotients)
         opposed = (net * net[:, :1].conj()).real < 0
         return bool(opposed.any() or (abs(net) < _CANCELLING * gross).any())
@@ -177,27 +177,26 @@ class Model:
     ) -> tuple[Array, Array, Array, Array]:
         """The fields of a `Solution` from ``sketches`` to ``displacement``."""
         sketch, (count, problems, size) = self.space.sketch, coefficients.shape
-        a = coefficients[:, 0]
-        images = {j: tuple(a @ M.sums[:, :size]) for j, M in self._quadratic.items()}
-        loads = self._right(samples, self._load_sums, self._dual_sums, images)
-        loads = np.ascontiguousarray(loads.T).reshape(-1, sketch.sums, problems, count)
-        theta = samples.theta.T[self._block_terms][:, None, :]
-        blocks = np.empty((problems, len(theta), sketch.sums, count), Scalar)
-        for p, block in enumerate(blocks):
-            sums = self._sums[min(p, 1), :size]
-            np.matmul(sums.T, coefficients[:, p].T, out=block.reshape(-1, count))
-            block *= theta.conj() if p else theta
-        images_of_w = self._block_groups @ blocks.reshape(problems, len(theta), -1)
-        loads = loads.transpose(2, 0, 1, 3)
-        residuals = loads - images_of_w.reshape(loads.shape)
-        scales = sketch.scales(samples.theta)
-        squares, whole = (_squares(part) / scales for part in (residuals, loads))
-        squares[(squares < NOISE**2 * whole) & sketch.pinned[:, None]] = 0
-        # The load of a penalty would make any residual look small.
-        norms, free = np.sqrt(squares.sum(axis=1).T), whole[:, ~sketch.pinned].sum(axis=1)
-        whole = np.sqrt(np.where(free > 0, free, whole.sum(axis=1)).T)
+        a, shape = coefficients[:, 0], (count, problems, sketch.sums, -1)
+        images = {j: tuple(a @ _flat(M.sums)[:, :size]) for j, M in self._quadratic.items()}
+        loads = self._right(samples, self._load_sums, self._dual_sums, images).reshape(shape)
+        theta = np.tile(samples.theta[:, self._block_terms], sketch.sums)
+        residuals = np.empty_like(loads)
+        for p in range(problems):
+            blocks = coefficients[:, p] @ self._sums[min(p, 1), :size]
+            blocks *= theta.conj() if p else theta
+            sums = blocks.reshape(count * sketch.sums, -1) @ self._block_groups
+            np.subtract(loads[:, p], sums.reshape(count, sketch.sums, -1), out=residuals[:, p])
+        softness = 1 / sketch.scales(samples.theta).T[:, :, None]
+        squares, whole = _squares(residuals), _squares(loads)
+        if sketch.pinned.any():
+            # The rounding of a penalty would hide all residuals, and its load make them look small.
+            squares[(squares < NOISE**2 * whole) & sketch.pinned] = 0
+            free = whole * ~sketch.pinned
+            whole = np.where(free.any(axis=2, keepdims=True), free, whole)
+        norms, whole = (np.sqrt(part @ softness)[..., 0] for part in (squares, whole))
         relative = np.where(norms == 0, 0, norms / whole)
-        return residuals.transpose(1, 2, 3, 0), norms, relative, (squares[0] / scales).sum(axis=0)
+        return residuals, norms, relative, (squares[:, 0] * softness[..., 0] ** 2).sum(axis=1)
 
     def _rounding(self, samples: Samples, coefficients: Array, terms: Array) -> Array:
         """Of each output: from the reduced matrix, and from the sums that give its value."""
@@ -212,7 +211,13 @@ class Model:
         return rounding
 
 
+def _flat(sketches: Array) -> Array:
+    """With one axis in place of those of the sums and the groups."""
+    *others, sums, groups = sketches.shape
+    return sketches.reshape(*others, sums * groups)
+
+
 def _squares(sketches: Array) -> Array:
-    """From problems × groups × sums × samples to the squared norms, without the axis of sums."""
-    squares: Array = np.einsum("pgkm,pgkm->pgm", sketches.conj(), sketches).real
+    """The squared norm in each group, as samples × problems × groups."""
+    squares: Array = np.einsum("mpkg,mpkg->mpg", sketches.conj(), sketches).real
     return squares

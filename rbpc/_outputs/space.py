@@ -63,8 +63,8 @@ class Space:
             part = stack.take(sketch.order[rows], axis=1)
             dots += (part.conj() @ self._block.rows[:, rows].T).conj()
             sums.append(sketch.apply(group, part))
-        total = self.family.comm.sum(np.hstack([dots, *sums]))
-        return total[:, : len(self)], total[:, len(self) :]
+        by_group = np.reshape(sums, (len(sums), len(stack), sketch.sums)).transpose(1, 2, 0)
+        return self.family.comm.sum(dots), self.family.comm.sum(by_group)
 
     def _stable(self, stack: Array) -> Array:
         """For a saddle point, three vectors for each: its two fields, and a supremizer.
@@ -90,15 +90,15 @@ class Projection:
 
     Attributes:
         matrix: WᴴMW.
-        sums: The sketches of M·w and of Mᴴw, with a row for each vector w.
+        sums: The sketches of M·w and of Mᴴw, each as vectors × sums × groups.
     """
 
     def __init__(self, space: Space, M: PETSc.Mat, groups: Array | None = None) -> None:
         self._space, self._M, self._groups = space, M, groups
         self._hermitian = groups is not None and space.sketch.hermitian
-        width = len(space.sketch.groups if groups is None else groups) * space.sketch.sums
+        width = len(space.sketch.groups if groups is None else groups)
         self.matrix: Array = np.empty((0, 0), Scalar)
-        self.sums: Array = np.empty((2, 0, width), Scalar)
+        self.sums: Array = np.empty((2, 0, space.sketch.sums, width), Scalar)
 
     def update(self) -> None:
         """Take in the new vectors, with one product for each; two unless Hermitian. Collective."""
@@ -106,7 +106,7 @@ class Projection:
         if known == size:
             return
         matrix = np.pad(self.matrix, (0, size - known))
-        sums = np.pad(self.sums, [(0, 0), (0, size - known), (0, 0)])
+        sums = np.pad(self.sums, [(0, 0), (0, size - known), (0, 0), (0, 0)])
         for start in range(known, size, _AT_A_TIME):
             new = slice(start, start + _AT_A_TIME)
             vectors = self._space.vectors(new.start, new.stop)

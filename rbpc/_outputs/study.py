@@ -138,7 +138,7 @@ class Study:
         if len(rows) == 0:
             count = 0
         elif self._learner.size > _REGROWN * self._audited_size:
-            count = max(count, math.ceil(math.log2(len(rows)) / 2))
+            count = max(count, math.ceil(math.log10(len(rows))))
             self._audited_size = self._learner.size
             if count > 1:
                 self._audited = Coverage()
