@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rbpc._nonlinear.problem import Counts
 from rbpc._petsc import EPS
-from rbpc._policy.budget import Budget
+from rbpc._policy.backoff import Backoff
 
 # Typical of low-order finite elements. A Jacobian's includes the set-up of a cheap preconditioner.
 _RESIDUAL, _JACOBIAN = 15.0, 100.0
@@ -20,8 +20,14 @@ _ENTRIES_FOR_GUESS = 5e5
 _LEAST_ENTRIES = 2e4
 # Nor in the first so many solves of a compiled program, as starting Python takes longer.
 _SOLVES_OF_GRACE = 128
+# Credit, in solves by the program's own method: for a trial, and the most that savings leave.
+_ADVANCE, _CEILING = 1.5, 12.0
+# A turn of the back-off, in solves. A trial takes several, and may lose its whole advance.
+_SOLVES_IN_TURN = 32
 # Learning may cost so many solves for each digit by which guesses beat their record.
 _SOLVES_FOR_DIGIT = 2.0
+# After a back-off the record is lowered to so many digits, so that a new sequence can be learned.
+_DIGITS_KEPT = 2.0
 # The weight of the newest run of the program's own method in the estimate of its usual work.
 _NEWEST = 0.3
 
@@ -44,14 +50,15 @@ class Account:
 
     def __init__(self, rows: int, ranks: int) -> None:
         self.usual = 0.0
-        self._budget, self._rows, self._ranks = Budget(), rows, ranks
+        self._rows, self._ranks = rows, ranks
+        self._backoff, self._credit = Backoff(), _ADVANCE
         self._jacobian, self._iteration = _JACOBIAN, _LEAST_FOR_ITERATION
-        self._solves, self._most_digits = 0, 0.0
+        self._solves, self._rested, self._most_digits = 0, 0, 0.0
 
     @property
     def open(self) -> bool:
         """Whether the next solve may use and grow the basis."""
-        return self._budget.open
+        return not self._backoff.waiting
 
     def steps_for_jacobian(self, linear: bool) -> float:
         """A new Jacobian's cost, in steps within the basis, or in steps with a ``linear`` solve."""
@@ -60,7 +67,7 @@ class Account:
         )
 
     def note_usual(self, counts: Counts) -> None:
-        """Note a run of the program's own method."""
+        """Note a run of the program's own method that has converged."""
         if counts.jacobians:
             iterations = max(counts.linear_iterations / counts.jacobians, 1.0)
             self._jacobian = _JACOBIAN + _FACTORISATION * (iterations <= _DIRECT_ITERATIONS)
@@ -89,15 +96,19 @@ class Account:
         self._solves += 1
         if not self.usual:
             return
+        self._credit = min(self._credit - loss / self.usual, _CEILING)
         # False for NaN, which stands for no guess.
         if (digits := -math.log10(min(max(error, EPS), 1.0))) > self._most_digits:
-            loss -= _SOLVES_FOR_DIGIT * (digits - self._most_digits) * self.usual
+            self._credit += _SOLVES_FOR_DIGIT * (digits - self._most_digits)
             self._most_digits = digits
-        self._budget.spend(loss)
-        self._budget.settle(self.usual)
-        if not self.open:
-            self._most_digits /= 2
+        elif self._credit == _CEILING:
+            self._backoff.succeeded()
+        if self._credit < 0:
+            self._backoff.failed()
+            self._credit, self._most_digits = _ADVANCE, min(self._most_digits, _DIGITS_KEPT)
 
     def rest(self) -> None:
         """Close a solve that was left to the program's method."""
-        self._budget.settle(self.usual)
+        self._rested += 1
+        if self._rested % _SOLVES_IN_TURN == 0:
+            self._backoff.tick()

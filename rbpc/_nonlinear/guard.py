@@ -22,6 +22,9 @@ _NEARLY_LINEAR = 0.1
 _SOLVED, _ELSEWHERE = 0.03, 0.3
 # The guard stays wary for so many guesses after that.
 _WARY_FOR = 256
+# Newton's method has wandered if it took as many steps as the first, and as the second times its
+# recent least. It may then end anywhere, so the guard is wary for the third number of guesses.
+_MANY_STEPS, _ERRATIC, _WARY_OF_ERRATIC = 8, 2.0, 16
 
 
 class Guard:
@@ -29,12 +32,13 @@ class Guard:
 
     The start's residual alone can look linear by chance, with other solutions in between. So the
     midpoint is probed too, unless an earlier probe has vouched for a way at least as long. Once a
-    second branch has been seen the guard is wary: it always probes, and passes only ways that are
+    second branch has been seen, or Newton's method has wandered, the guard is wary: it always probes, and passes only ways that are
     nearly linear.
     """
 
     def __init__(self, comm: Comm) -> None:
         self._comm, self._vouched, self._wary_for = comm, 0.0, 0
+        self._fewest_steps = math.inf
 
     def nonlinearity(self, gauge: Gauge, tangent: Tangent, solution: Iterate) -> float | None:
         """The share of the start's residual that is not linear; None if the branch is in doubt.
@@ -57,6 +61,12 @@ class Guard:
             passes = abs(half - 1) <= _NEARLY_LINEAR / 2 if wary else _contracts(whole, half)
         self._vouched = max(self._vouched, solution.distance) if passes else 0.0
         return share if passes else None
+
+    def watch(self, steps: float) -> None:
+        """Note the steps of a run of the program's own method; infinitely many if it failed."""
+        if steps >= max(_ERRATIC * self._fewest_steps, _MANY_STEPS):
+            self._wary_for = max(self._wary_for, _WARY_OF_ERRATIC)
+        self._fewest_steps = min(self._fewest_steps * _ERRATIC**0.1, steps or math.inf)
 
     def compare(self, refused: Iterate, error: float, found: Array | None) -> None:
         """Set a refused guess of that error beside what Newton's method has found, if anything."""

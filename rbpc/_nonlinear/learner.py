@@ -15,6 +15,7 @@ from rbpc._nonlinear.problem import Problem
 from rbpc._nonlinear.solutions import Solutions
 from rbpc._petsc import COMPLEX, EPS, Array, PETSc, Scalar, destroy, square
 from rbpc._petsc.comm import Comm
+from rbpc._policy.backoff import Backoff
 
 _LEARN = PETSc.Log.Event("RBLearn")
 
@@ -22,6 +23,8 @@ _LEARN = PETSc.Log.Event("RBLearn")
 _PROMISING_BELOW = 0.2
 # in one of so many last solves.
 _PATIENCE = 3
+# In solves. A guess that comes to nothing costs about as much as half a linear solve.
+_LONGEST_PAUSE = 32
 # The share of its vectors that a full basis keeps.
 _KEPT = 0.75
 # What a Jacobian of an earlier problem is presumed to leave of a residual, until that is measured.
@@ -40,6 +43,7 @@ class Learner:
 
     Attributes:
         anchor: Where keys are taken; None until guesses are first worth trying.
+        retries: Pauses the guesses, though not the learning, after some have come to nothing.
         kept_rate: The share of a residual that a step with an earlier Jacobian has lately left.
         persistent: Whether the basis is saved or was given by the user, and so is never dropped.
     """
@@ -159,6 +163,7 @@ class Learner:
     def _begin(self) -> None:
         self.solutions, self.jacobians = Solutions(self.block), Jacobians(self.block)
         self.anchor: Anchor | None = None
+        self.retries = Backoff(_LONGEST_PAUSE)
         self.kept_rate = _PRESUMED_RATE
         self._patience = _PATIENCE if len(self.block) else 0
         self._pinned, self._holds_pinned_rows = np.zeros(0, int), not len(self.block)

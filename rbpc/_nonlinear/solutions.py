@@ -9,8 +9,11 @@ from rbpc._petsc import EPS, Array, Scalar
 REMEMBERED = 512
 """The solutions that are kept: the last so many."""
 
-# As many as a polynomial of degree 10 in two parameters needs. More would magnify noise.
-_NEIGHBOURS = 70
+# How many to interpolate from. More parameters need more, while too many magnify noise: the last is
+# for a polynomial of degree 10 in two. The number that would have done best of late is used.
+_NEIGHBOURS = (5, 11, 28, 70)
+# The weight of the newest solution in that record.
+_NEWEST = 0.2
 # Keys this close, relative to their size, are those of one problem.
 _SAME_KEY = 1e-12
 # The metric is renewed after so many new solutions.
@@ -32,6 +35,9 @@ class Solutions:
         self._block, self._epoch = block, block.epoch
         self.keys, self.coordinates = np.zeros((0, KEY_LENGTH)), np.zeros((0, 0), Scalar)
         self.metric, self._added = np.eye(KEY_LENGTH), 0
+        # For each number of neighbours, the digits by which it has lately fallen behind the best.
+        self._errors = np.array([1.0, 0.5, 0.0, 0.5])
+        self._last: tuple[Array, int, Array] | None = None
 
     def table(self) -> tuple[Array, Array]:
         """The keys, and the coordinates in the block as it now stands."""
@@ -45,6 +51,7 @@ class Solutions:
     def add(self, key: Array | None, coordinates: Array) -> None:
         """Note a solution, in place of any earlier one of the same problem."""
         keys, table = self.table()
+        self._score(key, coordinates)
         key = np.full(KEY_LENGTH, np.nan) if key is None else key
         # No processor rounds these comparisons differently, so all ranks keep the same rows.
         repeated = np.abs(keys - key).max(axis=1) <= _SAME_KEY * np.abs(key).max()
@@ -67,8 +74,20 @@ class Solutions:
         known = np.flatnonzero(np.isfinite(keys[:, 0]))
         if not len(known):
             return None
-        nearest, weights = interpolation((keys[known] - key) @ self.metric, _NEIGHBOURS, EPS / 2)
-        return self._block.comm.agree(weights @ table[known[nearest]])
+        offsets = (keys[known] - key) @ self.metric
+        choices = [interpolation(offsets, count, EPS / 2) for count in _NEIGHBOURS]
+        predictions = np.array([weights @ table[known[nearest]] for nearest, weights in choices])
+        self._last = key, self._epoch, predictions
+        return self._block.comm.agree(predictions[np.argmin(self._errors)])
+
+    def _score(self, key: Array | None, coordinates: Array) -> None:
+        """Note how near each of the last predictions has come, if they were for this key."""
+        if self._last is not None and self._last[0] is key and self._last[1] == self._epoch:
+            predictions = self._last[2]
+            misses = np.linalg.norm(predictions - coordinates[: predictions.shape[1]], axis=1)
+            digits = np.log10(np.nan_to_num(misses, nan=1e300).clip(1e-300, 1e300))
+            self._errors += _NEWEST * ((digits - digits.min()).clip(max=3.0) - self._errors)
+        self._last = None
 
     def forget_keys(self) -> None:
         """Note that later keys will not compare with the present ones."""

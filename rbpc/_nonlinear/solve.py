@@ -50,7 +50,9 @@ def solve(problem: Problem, learner: Learner, max_size: int | None, compiled: bo
 
     ``compiled`` says that the program's callbacks are not Python's, and so may be very quick.
     """
-    trial = _try(problem, learner, max_size) if learner.promising and learner.anchor else _Trial()
+    learner.retries.tick()
+    tries = learner.promising and learner.anchor and not learner.retries.waiting
+    trial = _try(problem, learner, max_size) if tries else _Trial()
     if trial.solution is None:
         outcome, verdict = _hand_over(problem, learner, trial, max_size)
     elif trial.hit:
@@ -71,6 +73,7 @@ def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
         return _Trial()
     if (reading := learner.anchor.read(problem)) is None:
         learner.drop_anchor()
+        learner.retries.failed()
         return _Trial()
     learner.leave_out(reading.pinned)
     if not len(learner.jacobians):
@@ -84,13 +87,19 @@ def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
         learner.jacobians.score(guess.iterate.r, guess.iterate.norm, guess.overlooked)
     learns = learner.would_learn(max_size, error / (gauge.tolerance or error or 1.0))
     solution = finish(attempt, guess.iterate, learns)
-    if solution is guess.iterate or (solution is not None and not learns):
+    if solution is None:
+        learner.retries.failed()
+    elif solution is guess.iterate or not learns:
         learner.learn_guess(reading.key, refined(attempt, guess))
-    elif solution is not None:
+    else:
         near = None if guess.coordinates is None else (guess.iterate.u, guess.coordinates)
         learner.learn_solution(problem, solution.u, reading.key, near, max_size)
+    if solution is not None:
+        learner.retries.succeeded()
     hit = solution is guess.iterate
-    return _Trial(reading.key, guess, error, solution, hit, attempt.passes, attempt.refused is not None)
+    return _Trial(
+        reading.key, guess, error, solution, hit, attempt.passes, attempt.refused is not None
+    )
 
 
 def _sample_first_jacobian(problem: Problem, learner: Learner, reading: Reading) -> bool:
@@ -108,11 +117,13 @@ def _hand_over(
     """Run the program's own method from its start, and learn from that."""
     before = problem.counts
     u = problem.solve_as_usual()
+    counts = problem.counts.since(before)
+    learner.guard.watch(math.inf if u is None else counts.jacobians)
     if trial.refused and trial.guess is not None:
         learner.guard.compare(trial.guess.iterate, trial.error, u)
     if u is None:
         return Outcome.FAILED, "failed"
-    learner.account.note_usual(problem.counts.since(before))
+    learner.account.note_usual(counts)
     learner.learn_solution(problem, u, trial.key, None, max_size)
     learner.prepare_to_guess(problem, u, trial.key)
     if trial.guess is None:

@@ -92,10 +92,11 @@ class RBSNES(BaseContext[Learner]):
 
     def destroy(self, snes: PETSc.SNES) -> None:
         # Each setFromOptions ends one context and makes another, which takes over the method.
-        if inspection.leaves_python(snes):
-            self._flush()
-            self._drop_method(snes)
         shutdown.release(snes)
+        if inspection.leaves_python(snes):
+            self._drop_method(snes)
+            del snes  # The traceback of a failed save would keep it until after it is freed.
+            self._flush()
 
     def _method_for(self, snes: PETSc.SNES) -> Method:
         name = self._named_method

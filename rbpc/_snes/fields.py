@@ -60,6 +60,7 @@ class Offsets:
     data: int
     counts: int
     lags: int
+    line_search: int
     lower_bounds: int
     jacobian_domain_error: int
 
@@ -136,10 +137,12 @@ def _locate(snes: PETSc.SNES, vector: PETSc.Vec) -> Offsets:
 
     call("SNESSetUpdate", handle, c_void_p(_MARK + 3))
     call("SNESVISetComputeVariableBounds", handle, c_void_p(_MARK + 4))
+    call("SNESGetLineSearch", handle, byref(search := c_void_p()))
     bounds = vector.duplicate()
     snes.setFunction(None, vector)
     snes.setVariableBounds(bounds, bounds)
     lower_bounds = _find(handle, c_void_p, bounds.handle)
+    line_search = _find(handle, c_void_p, search.value)
     unflagged = ctypes.string_at(handle, lower_bounds)
     call("SNESSetJacobianDomainError", handle)
     flagged = [
@@ -159,6 +162,7 @@ def _locate(snes: PETSc.SNES, vector: PETSc.Vec) -> Offsets:
         data=data[0],
         counts=counts,
         lags=lags,
+        line_search=line_search,
         lower_bounds=lower_bounds,
         jacobian_domain_error=flagged[0] // ctypes.sizeof(Bool) * ctypes.sizeof(Bool),
     )

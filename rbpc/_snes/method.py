@@ -36,6 +36,7 @@ class Method:
         create = _constructor(name, snes.getOptionsPrefix() or "")
         with self._in_place():
             _check(_Operation(create)(self._handle))
+        _drop_unused_line_search(pointer(snes.handle, at.line_search))
         self._solve = _Operation(self._values["solve"] or 0)
         self._bounds = pointer(snes.handle, at.lower_bounds)
 
@@ -100,6 +101,17 @@ class Method:
     def _exchange(self) -> None:
         for key, field in self._fields.items():
             field.value, self._values[key] = self._values[key], field.value
+
+
+def _drop_unused_line_search(field: c_void_p) -> None:
+    """The Python type makes one at once, but some types choose theirs only if there is none yet."""
+    if search := field.value:
+        kind, before, after = c_void_p(), c_void_p(), c_void_p()
+        call("PetscObjectGetType", search, byref(kind))
+        call("SNESLineSearchGetPreCheck", search, byref(before), None)
+        call("SNESLineSearchGetPostCheck", search, byref(after), None)
+        if not (kind or before or after):
+            _check(library.SNESLineSearchDestroy(byref(field)))
 
 
 def _constructor(name: str, prefix: str) -> int:

@@ -23,7 +23,11 @@ def count_departures(seed, solves):
     x, mu, counts = ours.problem.x, random.uniform(size=2), Counter()
     u = fixed = np.full(len(x), random.uniform(0.7, 1.5))
     for _ in range(solves):
-        mu = np.abs(1 - np.abs(1 - mu - 0.15 * random.normal(size=2))) if wanders else random.random(2)
+        mu = (
+            np.abs(1 - np.abs(1 - mu - 0.15 * random.normal(size=2)))
+            if wanders
+            else random.random(2)
+        )
         start = {
             "last": u,
             "constant": np.full(len(x), random.uniform(-2, 2)),
