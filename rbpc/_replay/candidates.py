@@ -102,8 +102,8 @@ class Field:
             [self._with_kept(name, pc) for name, pc in family.items()]
             for family in (self._multigrid(), self._direct())
         )
-        turns = zip_longest(cheap, direct, multigrid, fillvalue=[])
-        return [candidate for turn in turns for forms in turn for candidate in forms]
+        turns = zip_longest(cheap, direct, multigrid)
+        return [candidate for turn in turns for forms in turn for candidate in forms or ()]
 
     def cold(self, candidate: Candidate) -> Candidate:
         """A stock candidate that starts from zero."""

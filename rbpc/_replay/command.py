@@ -98,10 +98,11 @@ def _take_solver_options() -> Settings:
     for key in keys:
         database.delValue(key)
     for own in ("pc_rb_", "ksp_rb_"):
-        if f"{own}share" in given or {f"{own}load", f"{own}save"} <= given.keys():
+        joint = {f"{own}share", f"{own}pool"} & given.keys()
+        if joint or {f"{own}load", f"{own}save"} <= given.keys():
             raise ValueError(
-                f"with -{own}share, or both -{own}load and -{own}save, one run could learn from "
-                "another; leave it out"
+                f"with -{own}share, -{own}pool, or both -{own}load and -{own}save, one run could "
+                "learn from another; leave it out"
             )
     return given
 

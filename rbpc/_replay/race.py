@@ -22,6 +22,8 @@ _BRIEF, _LEAST = 0.08, 0.01
 _SLOW_START = 1 / 3
 # A run is made again only with this many times as long as it has had.
 _WORTH_REPEATING = 1.5
+# An estimate from a brief run may be too high by this factor.
+_DOUBT = 1.5
 
 
 class Race:
@@ -30,7 +32,7 @@ class Race:
     def __init__(self, recording: Recording, field: Field, budget: Budget) -> None:
         self._recording, self._field, self._budget = recording, field, budget
         self._runs: dict[str, Run] = {}
-        self.running: Candidate | None = None
+        self._running: Candidate | None = None
         self._left_out: list[str] = []
 
     @property
@@ -42,7 +44,7 @@ class Race:
     def unjudged(self) -> list[str]:
         """The candidates that might lead, but lacked the time for one system. Not collective."""
         cut = [run.candidate for run in _might_lead(self.runs) if not run.seconds]
-        names = [candidate.name for candidate in (*cut, self.running) if candidate]
+        names = [candidate.name for candidate in (*cut, self._running) if candidate]
         return [*dict.fromkeys(names + self._left_out)]
 
     def __iter__(self) -> Iterator[Run]:
@@ -91,9 +93,8 @@ class Race:
         """The best preconditioners with PETSc's guesses, and then with rbpc's."""
         field = self._field
         guesses = [guess for leader in leaders for guess in field.projected(leader)]
-        yours = [item for item in field.yours() if not (item.is_rbpc or item.is_eisenstat)]
-        set_up = {run.candidate.name for run in self.runs if run.set_up is not None}
-        wrapped = [*leaders, *(item for item in yours if self._ran(item) & set_up)]
+        yours = [run.candidate for run in self.runs if run.candidate.is_yours and run.set_up]
+        wrapped = [*leaders, *(item for item in yours if not (item.is_rbpc or item.is_eisenstat))]
         queue = guesses * (len(self._recording) > 1) + [*map(field.rbksp, wrapped)]
         for place, candidate in enumerate(queue):
             # Equal shares, with one more for the finals.
@@ -120,9 +121,11 @@ class Race:
         self, candidate: Candidate, most: float, share: float = math.inf, *, early: bool = True
     ) -> Iterator[Run]:
         def attempt(candidate: Candidate) -> Run:
-            seconds, self.running = min(most, self._budget.left()), candidate
+            seconds = min(most, self._budget.left())
             limit = limits.against(self.runs, candidate, share, seconds, early=early)
-            run, self.running = timed(self._recording, candidate, limit), None
+            self._running = candidate
+            run = timed(self._recording, candidate, limit)
+            self._running = None
             return run
 
         if not self._budget.left():
@@ -133,16 +136,12 @@ class Race:
         if run.status == "failed" and (other := self._field.indefinite(candidate)):
             second = attempt(other)
             run = run if second.status == "failed" else second
-        earlier = self._runs.pop(candidate.name, None)
-        shorter = earlier and run.status == "stopped" and len(run.seconds) < len(earlier.seconds)
-        kept = earlier if earlier and shorter else run
-        self._runs[kept.candidate.name] = kept
-        if kept is run:
-            yield run
-
-    def _ran(self, candidate: Candidate) -> set[str]:
-        """The names under which a candidate may have run."""
-        return {item.name for item in (candidate, self._field.indefinite(candidate)) if item}
+        earlier = self._runs.get(candidate.name)
+        if earlier and run.status == "stopped" and len(run.seconds) < len(earlier.seconds):
+            return
+        self._runs.pop(candidate.name, None)
+        self._runs[run.candidate.name] = run
+        yield run
 
     def _set_up_has_lost(self, candidate: Candidate) -> bool:
         """Whether a set-up like the candidate's, and no slower, has lost the race by itself."""
@@ -174,14 +173,15 @@ def _undecided(runs: list[Run]) -> list[Run]:
 
 
 def _might_lead(runs: list[Run]) -> list[Run]:
-    """Those out of time whose pace says little, unless they have taken longer than the best."""
+    """Those out of time that the best of their kind has not clearly beaten."""
 
     def has_lost(run: Run) -> bool:
         best = fastest(runs, rbpc=run.candidate.is_rbpc)
-        return best is not None and (run.total or run.elapsed) > best.estimate
+        steady = run.seconds and not run.candidate.learns
+        least = run.estimate / _DOUBT if steady else run.total or run.elapsed
+        return best is not None and least > best.estimate
 
-    cut = [run for run in runs if run.out_of_time and (run.candidate.learns or not run.seconds)]
-    return [run for run in cut if not has_lost(run)]
+    return [run for run in runs if run.out_of_time and not has_lost(run)]
 
 
 def _contends(run: Run) -> bool:

@@ -6,7 +6,7 @@ import shlex
 
 import numpy as np
 
-from rbpc._replay.candidates import DIRECT_UP_TO, Candidate
+from rbpc._replay.candidates import DIRECT_UP_TO
 from rbpc._replay.recording import Recording
 from rbpc._replay.runs import Run
 from rbpc._replay.verdict import Verdict
@@ -64,11 +64,11 @@ def conclusion(verdict: Verdict) -> str:
         )
     if ours and verdict.helps:
         lines += ["Use these options (a C or Fortran program also needs -python):"]
-        lines += [f"  {_options(ours.candidate)}"]
+        lines += [f"  {_options(ours)}"]
     elif theirs:
-        lines += ["The fastest without rbpc:", f"  {_options(theirs.candidate)}"]
+        lines += ["The fastest without rbpc:", f"  {_options(theirs)}"]
         if ours and verdict.projected_break_even:
-            lines += ["To try rbpc on a longer sequence:", f"  {_options(ours.candidate)}"]
+            lines += ["To try rbpc on a longer sequence:", f"  {_options(ours)}"]
     return "\n".join(lines)
 
 
@@ -102,7 +102,7 @@ def caveats(recording: Recording, verdict: Verdict, unjudged: list[str]) -> list
     short = [] if recording.whole else [f"Only the first {len(recording):,} systems were read."]
     short += [
         f'"{run.candidate.name}" solved {len(run.seconds):,} of the {len(recording):,} systems, '
-        "and the rest are estimated at its late pace."
+        "and the rest are estimated from those."
         for run in verdict.unfinished
     ]
     if unjudged:
@@ -123,7 +123,7 @@ def as_json(recording: Recording, rtol: float, verdict: Verdict, caveats: list[s
     solvers = [
         {
             "name": run.candidate.name,
-            "options": _options(run.candidate),
+            "options": _options(run),
             "status": run.status,
             "basis_size": (run.basis_size or 0) if run.candidate.is_rbpc else None,
             "seconds": run.seconds,
@@ -180,14 +180,15 @@ def _from_stats(ours: Run, theirs: Run, helps: bool) -> str:
     if helps:
         return counts
     cause = stats._cause or (
-        f"the basis makes rbpc about {stats.speed_up:.1f} times as fast as its preconditioner "
-        f'alone, but that is not enough against "{theirs.candidate.name}".'
+        f"by counts of work, the basis gains about {stats.speed_up:.1f} times over its "
+        f'preconditioner alone; in time, that is not enough against "{theirs.candidate.name}".'
     )
     return f"{cause}\n{counts}"
 
 
-def _options(candidate: Candidate) -> str:
-    words = [word for key, value in candidate.options.items() for word in (f"-{key}", value)]
+def _options(run: Run) -> str:
+    options = run.candidate.options | run.tuned
+    words = [word for key, value in options.items() for word in (f"-{key}", value)]
     return shlex.join(filter(None, words))
 
 

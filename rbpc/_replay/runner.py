@@ -48,6 +48,7 @@ def timed(recording: Recording, candidate: Candidate, limit: Limit) -> Run:
     """
     comm, clock = recording.comm, Budget(recording.comm)
     run = Run(candidate, status="stopped", unsolved=len(recording))
+    states: Iterator[Run]
     with progress(comm, candidate.name, total=len(recording)) as bar:
         if comm.size == 1:
             states = child.in_child(
@@ -60,8 +61,10 @@ def timed(recording: Recording, candidate: Candidate, limit: Limit) -> Run:
                 bar.update(len(run.seconds) - bar.n)
         except child.Killed as cause:
             run.status, run.failure = "failed", f"it crashed ({cause})"
-    paused, run.elapsed = limit.has_had_its_share(run), clock.spent()
-    run.too_slow = run.status == "stopped" and not paused and run.elapsed < limit.most
+    elapsed = clock.spent()
+    if run.status == "stopped" and not limit.has_had_its_share(run):
+        run.cut, run.too_slow = elapsed - run.elapsed, elapsed < limit.most
+    run.elapsed = elapsed
     return run
 
 
@@ -131,5 +134,4 @@ def _add(run: Run, solve: Solve, solver: Solver) -> None:
     if solver.rbpc is not None:
         run.basis_size, run.stats = len(solver.rbpc.basis), solver.rbpc.stats
     if run.candidate.is_eisenstat:
-        tuned = {"ksp_rtol": f"{solver.tightest_rtol:.1e}"}
-        run.candidate = replace(run.candidate, options=run.candidate.options | tuned)
+        run.tuned = {"ksp_rtol": f"{solver.tightest_rtol:.1e}"}

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from rbpc._replay.candidates import Candidate
+from rbpc._replay.candidates import Candidate, Settings
 from rbpc._stats import Stats
+
+_FEWEST_TO_AVERAGE = 2
 
 
 @dataclass
@@ -28,8 +30,12 @@ class Run:
     """The seconds of the first set-up, which ``seconds[0]`` includes. None until that has ended."""
     elapsed: float = 0.0
     """Wall-clock seconds, with the reading of the systems and a solve that was cut short."""
+    cut: float = 0.0
+    """The seconds of that last solve."""
     basis_size: int | None = None
     stats: Stats | None = None
+    tuned: Settings = field(default_factory=dict)
+    """The options that had to differ from the candidate's, to reach the true residual."""
 
     @property
     def total(self) -> float:
@@ -42,14 +48,18 @@ class Run:
         return (self.set_up or 0.0) if self.candidate.sets_up_once else 0.0
 
     @property
-    def pace(self) -> float:
+    def late_pace(self) -> float:
         """The seconds for a solve, over the last quarter of those made."""
-        late = self.seconds[1:][-max(len(self.seconds) // 4, 1) :]
-        return sum(late) / len(late) if late else self.total - self.once
+        return self._mean_of_last(max(len(self.seconds) // 4, _FEWEST_TO_AVERAGE))
+
+    @property
+    def pace(self) -> float:
+        """The seconds to expect of a further solve."""
+        return self.late_pace if self.candidate.learns else self._mean_of_last(len(self.seconds))
 
     @property
     def times(self) -> list[float]:
-        """The seconds for every system, with those that it did not come to at its late pace."""
+        """The seconds for every system, with those that it did not come to at its pace."""
         return self.seconds + [self.pace] * self.unsolved
 
     @property
@@ -61,6 +71,11 @@ class Run:
     def out_of_time(self) -> bool:
         """Whether it was stopped for lack of time."""
         return self.status == "stopped" and not self.too_slow
+
+    def _mean_of_last(self, count: int) -> float:
+        """Without the first solve, if there are others. One that was cut short can only add."""
+        last = self.seconds[1:][-count:] or [self.total - self.once]
+        return max(sum(last) / len(last), (sum(last) + self.cut) / (len(last) + 1))
 
 
 def fastest(runs: Iterable[Run], *, rbpc: bool) -> Run | None:

@@ -69,7 +69,7 @@ class Verdict:
         """The seconds for a solve by rbpc and by PETSc, over the last quarter of their solves."""
         if self.rbpc is None or self.stock is None or len(self.rbpc.seconds) < _FEWEST_TO_PROJECT:
             return None
-        return self.rbpc.pace, self.stock.pace
+        return self.rbpc.late_pace, self.stock.late_pace
 
     @property
     def projected_break_even(self) -> int | None:

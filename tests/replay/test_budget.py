@@ -130,6 +130,16 @@ def test_a_leader_that_fails_late_gives_way_to_the_next(scripted):
     assert best.candidate.name == "jacobi" and best.status == "ok"
 
 
+def test_a_kept_solver_that_stalls_on_its_second_system_does_not_lead(scripted):
+    def script(candidate, step):
+        return 0, 0.1 if not candidate.sets_up_once else NEVER if step else 0.001
+
+    runs, _, _ = scripted(20, script)
+    best = Verdict.of([*runs.values()]).stock
+    assert best.status == "ok" and best.total == pytest.approx(20 * 0.1)
+    assert not any(run.too_slow for run in runs.values() if not run.candidate.sets_up_once)
+
+
 def test_where_nothing_ends_there_is_no_verdict_but_the_budget_holds(scripted):
     runs, contest, seconds = scripted(3, lambda c, step: (NEVER, NEVER), pc_type="asm")
     assert Verdict.of([*runs.values()]).lacks_time and seconds <= 56.001

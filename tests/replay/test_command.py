@@ -102,6 +102,7 @@ def test_json_has_the_documented_keys_and_options_pass_through(replay):
         ("-ksp_type nonsense", "KSP type nonsense"),
         ("-pc_rb_max_size 0", "-pc_rb_max_size must be"),
         ("-pc_rb_load lost.rb", "lost.rb: No such file"),
+        ("-pc_rb_pool jobs", "one run could learn from another"),
         ("--plot nowhere/out.png", "nowhere/out.png: cannot write|needs matplotlib"),
     ],
 )

@@ -84,7 +84,9 @@ def test_the_options_of_each_row_make_its_solver_in_a_plain_program(runs_of):
         for name, run in runs.items():
             if run.status == "failed":
                 continue
-            text = " ".join(f"-{key} {value}" for key, value in run.candidate.options.items())
+            text = " ".join(
+                f"-{key} {value}" for key, value in (run.candidate.options | run.tuned).items()
+            )
             with options(text):
                 ksp = PETSc.KSP().create()
                 ksp.setFromOptions()

@@ -66,7 +66,7 @@ def test_a_failure_never_wins(with_rbpc, without, words):
         (ours([2] * 8, Outcome.MISS, alone=1, size=10), "basis is full.*Raise -pc_rb_max_size"),
         (ours([2] * 8, Outcome.MISS, alone=1), "too few solves"),
         (ours([2] * 8, Outcome.BACKED_OFF, alone=1), "too little in common"),
-        (ours([2] * 8), 'about 5.0 times as fast as its preconditioner alone, .* against "icc"'),
+        (ours([2] * 8), 'about 5.0 times over its preconditioner alone; .* against "icc"'),
     ],
 )
 def test_the_reason_comes_from_the_stats(run, words):
