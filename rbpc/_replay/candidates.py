@@ -63,6 +63,11 @@ class Candidate:
         return self.options.get("pc_type") in ("cholesky", "lu")
 
     @property
+    def is_kept(self) -> bool:
+        """Whether it keeps the preconditioner of the first matrix for other matrices."""
+        return "ksp_reuse_preconditioner" in self.options
+
+    @property
     def family(self) -> str:
         """What it shares with the candidates whose set-up is much the same."""
         return "direct" if self.is_direct else self.options.get("pc_type", "")

@@ -23,7 +23,10 @@ class Limit:
     """The bounds on one run, in seconds."""
 
     share: float = math.inf
-    """The wall-clock time after which it starts no system, unless as much again will do."""
+    """The wall-clock time after which it starts no system, unless as much again will do.
+
+    A set-up that is made only once does not count.
+    """
     most: float = math.inf
     """The wall-clock time at which it is stopped, even in a solve."""
     total: float = math.inf
@@ -33,18 +36,25 @@ class Limit:
 
     def for_next_solve(self, run: Run) -> float:
         """The seconds that the run may spend on its next system, or on its first set-up."""
-        allowed, step = self.total, len(run.seconds)
-        if self.so_far and not (run.set_up is None and run.candidate.sets_up_once):
-            allowed = min(allowed, run.once + self.so_far[step])
-        used = run.total if run.seconds else run.set_up or 0.0
-        return min(max(allowed, _PATIENCE_SECONDS) - used, self.most - run.elapsed)
+        return min(self._before_too_slow(run), self.most - run.elapsed)
+
+    def finds_too_slow(self, run: Run) -> bool:
+        """Whether a run that is cut short in its next solve is too slow, and not out of time."""
+        return self._before_too_slow(run) < self.most - run.elapsed
 
     def has_had_its_share(self, run: Run) -> bool:
         """Whether an unfinished run is to stop before its next system."""
-        if not run.seconds or run.elapsed < self.share:
+        if not run.seconds or run.elapsed - run.once < self.share:
             return False
         reading = (run.elapsed - run.total) / len(run.seconds)
         return run.unsolved * (run.pace + reading) > self.share
+
+    def _before_too_slow(self, run: Run) -> float:
+        allowed = self.total
+        if self.so_far and not (run.set_up is None and run.candidate.sets_up_once):
+            allowed = min(allowed, run.once + self.so_far[len(run.seconds)])
+        used = run.total if run.seconds else run.set_up or 0.0
+        return max(allowed, _PATIENCE_SECONDS) - used
 
 
 def against(
@@ -54,7 +64,9 @@ def against(
 
     With ``early`` it must keep up system by system, unless it learns and so gets faster.
     """
-    others = [run for run in rivals if run.candidate.name != candidate.name]
+    # A kept preconditioner is exact for the first matrix, so one solve says nothing of its pace.
+    known = (run for run in rivals if len(run.seconds) > 1 or not run.candidate.is_kept)
+    others = [run for run in known if run.candidate.name != candidate.name]
     best, total = fastest(others, rbpc=candidate.is_rbpc), math.inf
     if candidate.is_yours:
         return Limit(share, most)

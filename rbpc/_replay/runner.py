@@ -63,7 +63,7 @@ def timed(recording: Recording, candidate: Candidate, limit: Limit) -> Run:
             run.status, run.failure = "failed", f"it crashed ({cause})"
     elapsed = clock.spent()
     if run.status == "stopped" and not limit.has_had_its_share(run):
-        run.cut, run.too_slow = elapsed - run.elapsed, elapsed < limit.most
+        run.cut, run.too_slow = elapsed - run.elapsed, limit.finds_too_slow(run)
     run.elapsed = elapsed
     return run
 

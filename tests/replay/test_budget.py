@@ -87,11 +87,12 @@ def scripted(recording, monkeypatch):
 
 
 def test_solvers_that_stall_are_dropped_once_another_has_won(scripted):
-    runs, _, seconds = scripted(30, lambda c, step: (0.1, 0.01 if c.is_direct else NEVER))
+    runs, contest, seconds = scripted(30, lambda c, step: (0.1, 0.01 if c.is_direct else NEVER))
     stalled = [run for run in runs.values() if not run.candidate.is_direct]
     assert {run.status for run in stalled} == {"stopped"}
     first, *later = (run for run in stalled if not run.candidate.is_rbpc)
-    assert first.elapsed < 8 and all(run.too_slow and run.elapsed < 1.1 for run in later)
+    assert first.elapsed < 8 and max(run.elapsed for run in later) < 1.1
+    assert later[0].too_slow and contest.unjudged == []
     assert Verdict.of([*runs.values()]).stock.status == "ok" and seconds < 60
 
 
@@ -127,7 +128,7 @@ def test_a_leader_that_fails_late_gives_way_to_the_next(scripted):
     runs, _, _ = scripted(50, script)
     best = Verdict.of([*runs.values()]).stock
     assert runs["icc"].status == "failed"
-    assert best.candidate.name == "jacobi" and best.status == "ok"
+    assert best.candidate.name == "jacobi" and best.estimate == pytest.approx(50 * 0.15)
 
 
 def test_a_kept_solver_that_stalls_on_its_second_system_does_not_lead(scripted):
@@ -137,7 +138,8 @@ def test_a_kept_solver_that_stalls_on_its_second_system_does_not_lead(scripted):
     runs, _, _ = scripted(20, script)
     best = Verdict.of([*runs.values()]).stock
     assert best.status == "ok" and best.total == pytest.approx(20 * 0.1)
-    assert not any(run.too_slow for run in runs.values() if not run.candidate.sets_up_once)
+    dropped = [run.candidate for run in runs.values() if run.too_slow]
+    assert [item.name for item in dropped if not item.sets_up_once] == []
 
 
 def test_where_nothing_ends_there_is_no_verdict_but_the_budget_holds(scripted):

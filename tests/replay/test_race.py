@@ -68,7 +68,7 @@ def test_stock_solvers_start_from_the_last_solution_and_rbpc_s_own_steps_count(r
 def test_a_kept_preconditioner_is_set_up_once(save, untimed):
     matrices = [LAPLACIAN, 1.1 * LAPLACIAN, LAPLACIAN + REACTION]
     recording = Recording(Comm(), [save("A.bin", matrices)], [save("b.bin", [ONES])])
-    direct = next(item for item in Field(recording, {}).stock() if item.is_direct)
+    *_, direct, _ = (item for item in Field(recording, {}).stock() if item.is_direct)
     assert direct.name.endswith(", kept")
     with counting("MatCholFctrNum") as factorisations:
         run = timed(recording, direct, Limit())
