@@ -90,9 +90,10 @@ def test_a_rerun_keeps_an_explicit_transpose():
 @each_host
 def test_the_last_reason_printed_is_the_ksps(host, tmp_path):
     units = sp.diags(np.where(np.arange(900) % 2, 1, 1e3))
-    more = f"-ksp_max_it 30 -ksp_converged_reason :{tmp_path}/said"
-    ksp = host.ksp("jacobi", more=more, rtol=1e-2)
-    solution(ksp, units @ plate(30) @ units, np.ones(900))
+    ksp = host.ksp("jacobi", more="-ksp_max_it 30", rtol=1e-2)
+    with options(f"-ksp_converged_reason :{tmp_path}/said", ksp.getOptionsPrefix()):
+        ksp.setFromOptions()
+        solution(ksp, units @ plate(30) @ units, np.ones(900))
     assert ksp.reason < 0
     ksp.destroy()
     assert "did not converge" in (tmp_path / "said").read_text().splitlines()[-1]
