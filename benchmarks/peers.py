@@ -49,6 +49,11 @@ STOCK: dict[str, Options] = {
 }
 
 
+def tightened(options: Options, rtol: float) -> Options:
+    """The options, with Eisenstat's own tolerance set for a true residual of ``rtol``."""
+    return options | {"ksp_rtol": rtol / 5} if options["pc_type"] == "eisenstat" else options
+
+
 def runs_in_parallel(options: Options) -> bool:
     """PETSc 3.26 has Eisenstat's trick, and its own factorisations, for one rank only."""
     own_factor = options["pc_type"] == "cholesky" and "pc_factor_mat_solver_type" not in options

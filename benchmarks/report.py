@@ -55,6 +55,8 @@ def tables(results: Results) -> dict[str, str]:
     blocks = {
         "sequences": _sequences(small, results.get("parallel", {})),
         "estimates": _table(races("estimates"), [_PROBLEM, *_TOTALS, _ESTIMATE]),
+        "loose": _table(races("loose"), [_PROBLEM, _PEER, *_TOTALS]),
+        "awkward": _table(races("awkward"), [_PROBLEM, _UNKNOWNS, *_TOTALS, _ITERATIONS]),
         "paper": _table(paper, [_PROBLEM, _SOLVER, _PEER, *_TOTALS, *_LEARNED]),
         "public": _table(races("public"), [_PROBLEM, _SOLVER, *_FULL[1:]]),
         "scale": _table(pairs, [_PROBLEM, _UNKNOWNS, _PEER, *_TOTALS, *_EACH]),

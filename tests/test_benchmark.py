@@ -114,9 +114,10 @@ def test_each_section_runs_and_has_its_place_in_the_docs(section, tmp_path, requ
     page = shutil.copy(ROOT / "docs" / "benchmarks.md", tmp_path / "page.md")
     markdown.rewrite(page, report.tables(stored))
     assert len(stored[section]) >= 2
+    rtol = 1e-5 if section == "loose" else 1e-8
     for result in stored[section].values():
         assert [run.failure for run in result.peers if run.failure] == []
-        assert all(0 < run.residual <= 1.01e-8 for run in result.ours)
+        assert all(0 < run.residual <= 1.01 * rtol for run in result.ours)
         assert result.title in page.read_text() and result.title in process.stdout
 
 

@@ -9,12 +9,25 @@ from scipy.sparse import csr_matrix
 from scipy.spatial import Delaunay
 
 from benchmarks.problems.grid import Array, Grid
+from benchmarks.problems.sequences import System, Systems
 
 
-def line(count: int, weights: Array | float = 1.0) -> csr_matrix:
+def unrelated(matrix: csr_matrix, count: int, changes: bool) -> Systems:
+    """Random loads. If the matrix ``changes``, its unknowns are scaled anew by up to 10%."""
+    random, matrix = np.random.default_rng(1), matrix.sorted_indices()
+    rows = np.repeat(np.arange(size := matrix.shape[0]), np.diff(matrix.indptr))
+    for _ in range(count):
+        present = matrix.copy() if changes else matrix
+        if changes:
+            scales = 1 + 0.1 * np.sin(np.linspace(*random.uniform(-9, 9, 2), size))
+            present.data *= scales[rows] * scales[matrix.indices]
+        yield System(present, random.standard_normal(size))
+
+
+def line(count: int, weights: Array | float = 1.0, leak: float = 0.0) -> csr_matrix:
     """Diffusion along a line with fixed ends, by finite differences."""
     step = sparse.eye(count + 1, count) - sparse.eye(count + 1, count, k=-1)
-    return csr_matrix(step.T @ sparse.diags(weights * np.ones(count + 1)) @ step)
+    return csr_matrix(step.T @ sparse.diags(weights * np.ones(count + 1)) @ step + leak * sparse.eye(count))
 
 
 def box(size: int, *weights: float, length: float = 1.0) -> csr_matrix:

@@ -17,6 +17,8 @@ SECTIONS = {
     "sequences": Section("The two options on sequences from applications", "sequences", 3.5),
     "parallel": Section("The same on two ranks", "sequences", 3, ranks=2),
     "estimates": Section("The same, beside rbpc's own estimate of its gain", "estimates", 2.5),
+    "loose": Section("The same on one rank, at PETSc's default tolerance", "loose", 2),
+    "awkward": Section("The default smoother on awkward matrices", "awkward", 1),
     "paper": Section("The paper's two cases, from their matrices", "paper", 1),
     "forms": Section("The same from Firedrake's forms", "forms", 2, compiles=True),
     "public": Section("Public problems, if RBPC_TEST_DATA names them", "public", 0.3),

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from benchmarks.peers import CG, GMRES, RBIPC, STOCK, Options
+from benchmarks.peers import CG, GMRES, RBIPC, STOCK, Options, tightened
 from benchmarks.problems import sequences
 from benchmarks.problems.streams import Distributed
 from benchmarks.race import Rules, race
@@ -26,8 +26,10 @@ class Entry:
     def __call__(self, tiny: bool) -> Race:
         solves, cells = (6, 10) if tiny else (self.solves, self.cells)
         stream = Distributed(self.systems(solves, cells))
-        ours = krylovs(stream, self.method, {"rbpc": RBIPC})
-        peers = krylovs(stream, self.method, {name: STOCK[name] for name in self.peers})
+        method = self.method | {"ksp_rtol": self.rules.rtol}
+        ours = krylovs(stream, method, {"rbpc": RBIPC})
+        stock = {name: tightened(STOCK[name], self.rules.rtol) for name in self.peers}
+        peers = krylovs(stream, method, stock)
         return race(self.title, solves, stream.advance, ours, peers, self.rules)
 
 

@@ -11,7 +11,7 @@ from rbpc._petsc.comm import Comm
 from rbpc._petsc.symmetry import is_hermitian
 from rbpc._petsc.system import System
 
-pytestmark = pytest.mark.parallel([1, 3])
+parallel = pytest.mark.parallel([1, 3])
 SIZE = 60
 
 
@@ -28,6 +28,7 @@ def judged(A, P=None):
         return is_hermitian(system)
 
 
+@parallel
 @pytest.mark.parametrize("speed", [0, 1e-3])
 def test_penalties_and_units_change_no_verdict(speed):
     for penalty in (0, 1e-14, 1e-8, 1, 1e30):
@@ -37,6 +38,7 @@ def test_penalties_and_units_change_no_verdict(speed):
             assert judged(to_mat(S)) == (speed == 0), (penalty, unit)
 
 
+@parallel
 @pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
 def test_one_row_that_was_zeroed_without_its_column_shows(unit):
     S = (unit * chain(np.ones(SIZE - 1))).tolil()
@@ -44,6 +46,7 @@ def test_one_row_that_was_zeroed_without_its_column_shows(unit):
     assert not judged(to_mat(S))
 
 
+@parallel
 @pytest.mark.parametrize("speed", [0, 1e-2])
 def test_a_matrix_without_entries_is_judged_by_its_products(speed):
     for penalty in (1e-14, 1e30):
