@@ -10,9 +10,10 @@ from dataclasses import dataclass, field, replace
 from rbpc._policy.backoff import LONGEST_PAUSE, Backoff
 from rbpc._policy.renewal import stale_rate
 
-# A sequence is expected to go on for twice the solves that it has had, and for at least this many.
-_LEAST_HORIZON = 6
-# With each solve: as the basis learns, what a rung would have saved says less of what it will.
+# A set-up must repay itself within this many solves or, if that is more, half of those so far. So
+# wherever a long sequence ends, the last set-up has added at most a half to its work.
+_LEAST_HORIZON = 10
+# With each guess that passes: as the basis learns, what a rung would have saved says less of what it will.
 _REGRET_KEPT = 0.98
 # With each solve that a rung serves: the weight that its earlier ones keep.
 _RECORD_KEPT = 0.7
@@ -77,7 +78,7 @@ class Ladder:
         self.rungs, self.current, first.built = {first.name: first}, first, True
         self.digits, self.definite, self.solves = 0.0, True, 0
         self.change: float | None = None
-        self._overhead = overhead
+        self._overhead, self._spent = overhead, 0.0
         self._broken: list[Rung] = []
 
     def offer(self, rung: Rung) -> None:
@@ -87,10 +88,10 @@ class Ladder:
 
     def begin(self, digits: float, change: float | None, elapsed: int = 1) -> None:
         """Start a solve that needs iterations, ``elapsed`` solves after the last such."""
-        self.digits, self.change, self._broken = digits, change, []
+        self.digits, self.change, self._broken, self._spent = digits, change, [], 0.0
         self.solves += 1
         for rung in self._rivals():
-            rung.regret *= _REGRET_KEPT**elapsed
+            rung.regret *= _REGRET_KEPT ** max(elapsed - 1, 0)
             rung.backoff.tick(self.solves % _TURN == 0)
             rung.record = rung.record if rung.backoff.waiting else None
             rung.built &= self.solves - rung.last_used <= 2 * LONGEST_PAUSE
@@ -108,7 +109,8 @@ class Ladder:
         """Whether a run that has taken ``work`` for so many digits should give way to a rung."""
         left = max(self.digits - digits, 1)
         ahead = _IN_USE * left * work / max(digits - _EASY_DIGITS, _LEAST_GAIN)
-        overdue = work > self.cost(self.current, self.digits)
+        # A restart costs a Krylov method its memory, so each run may take as long as all before it.
+        overdue = work > max(self.cost(self.current, self.digits), self._spent)
         return any(
             self._forecast(rung, left) < ahead
             and self._is_ready(rung, left, work - self.cost(rung, digits))
@@ -129,7 +131,7 @@ class Ladder:
             old = Record(*faded, solves=_RECORD_KEPT * old.solves + 1)
         digits, upkeep = (digits, old.upkeep + upkeep) if finished else (digits - _EASY_DIGITS, 0.0)
         rung.record = replace(old, work=old.work + work, digits=old.digits + digits, upkeep=upkeep)
-        rung.last_used = self.solves
+        rung.last_used, self._spent = self.solves, self._spent + work
 
     def move(self, rung: Rung) -> None:
         """Put a rung in use. Only one factorisation is kept at a time."""
@@ -173,8 +175,8 @@ class Ladder:
         return any(r.built and r.costs.build > max(self.current.costs.build, 100) for r in self._rivals())
 
     @property
-    def _horizon(self) -> int:
-        return max(2 * self.solves, _LEAST_HORIZON)
+    def _horizon(self) -> float:
+        return max(self.solves / 2, _LEAST_HORIZON)
 
     def _rivals(self) -> list[Rung]:
         """The rungs that could take over."""

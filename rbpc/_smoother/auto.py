@@ -209,7 +209,7 @@ class Auto(Smoother):
         if not system.comm.any(self._changed):
             return None
         self._diagonal, self._changed = system.diagonal, False
-        return _FIRST_CHANGE if before is None else spread(system.comm, before, system.diagonal)
+        return _FIRST_CHANGE if before is None or not self._priced else spread(system.comm, before, system.diagonal)
 
     def _price(self, work: float) -> None:
         """Offer the other rungs, once a run has taken enough work for them to matter."""
@@ -219,10 +219,9 @@ class Auto(Smoother):
         self._priced = True
         self._tune_sor()
         if task.system.P.getType() in _SPARSE:
-            self._offer([rungs.multigrid(task, self._prefix)] * self._kind.pivots)
-            if not task.definite:
-                self._fill = pricing.estimate(task)
-                self._offer(rungs.factorisations(task, self._kind, self._prefix, self._fill))
+            self._fill = pricing.estimate(task, rungs.FACTOR_BYTES)
+            self._offer(rungs.multigrid(task, self._kind, self._prefix, self._fill))
+            self._offer(rungs.factorisations(task, self._kind, self._prefix, self._fill))
 
     def _tune_sor(self) -> None:
         omega = relaxation_factor(self._task.system)
@@ -257,12 +256,11 @@ class Auto(Smoother):
         task, ladder, smoother = self._task, self._ladder, self._smoothers[rung.name]
         due = isinstance(smoother, Kept) and smoother.is_due(task)
         refill = due and smoother.can_refill(task.system)
-        reads_half = rung.name.startswith(("icc", "cholesky"))
-        if due and reads_half and not task.traits.examine(task.system):
+        if due and rung.name.startswith("cholesky") and not task.traits.examine(task.system):
             self._start(rungs.Kind.of(task))
             return self.prepare(task)
         if due and rung.exact and not refill and self._counted != ladder.solves:
-            self._fill, self._counted = pricing.count(task, self._fill, rungs.FACTOR_BYTES), ladder.solves
+            self._fill, self._counted = pricing.count(task, pricing.estimate(task, rungs.FACTOR_BYTES)), ladder.solves
             self._offer(rungs.factorisations(task, self._kind, self._prefix, self._fill))
             return self._take(self._best(), failure)
         if rung is not ladder.current:

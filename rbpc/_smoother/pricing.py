@@ -13,6 +13,8 @@ from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.fill import dissected_counts
 from rbpc._smoother.base import Task
 
+_COUNT = 350  # In products.
+
 
 @dataclass(frozen=True)
 class Fill:
@@ -21,31 +23,35 @@ class Fill:
     entries: float
     operations: float
     has_dense_rows: bool
+    price: float
+    """The work of a count that is still to be made, in products."""
 
 
-def estimate(task: Task) -> Fill:
+def estimate(task: Task, bound: int) -> Fill:
     """From the graph's breadth, for some twenty products. Good to a factor of two on a plain mesh."""
-    rows, stored = task.prices.rows, task.prices.stored
+    rows, stored, ranks = task.prices.rows, task.prices.stored, task.system.comm.size
     with _as_aij(task.system.P) as P:
         dense = np.sum([np.diff(part.starts) for part in native.parts(P)], 0) > _dense(task)
         reached, width = _breadth(P, dense, task.traits.hermitian)
     # A rank's part has the dimension of the whole, so its breadth grows by the same power.
     power = math.log(width) / math.log(max(reached, 2))
-    whole = reached * task.system.comm.size
+    whole = reached * ranks
     cut, has_dense_rows = task.system.comm.max([whole**power, np.any(dense)])
     per_row, slab = max(stored / rows, 1), cut**2 / rows
     # The first term is the fill of a plane mesh, and the second that of separators in a solid one.
     each = 0.35 * per_row * math.log2(cut + 4) + 28 * slab**0.7 / per_row**0.5
-    return Fill(rows * each, 2 * rows * each**2, bool(has_dense_rows))
+    # A small factor fits even if it is dense. Over many ranks, only MUMPS can take it, with a cap.
+    needs_count = 12 * rows**2 > bound and (ranks == 1 or task.prices.product < bound / 4)
+    return Fill(rows * each, 2 * rows * each**2, bool(has_dense_rows), _COUNT * needs_count)
 
 
-def count(task: Task, estimated: Fill, bound: int) -> Fill:
+def count(task: Task, estimated: Fill) -> Fill:
     """By symbolic analysis, for a few hundred products and a copy of the matrix on each rank."""
-    if 12 * task.prices.rows**2 <= bound or (task.system.comm.size > 1 and task.prices.product > bound / 4):
+    if not estimated.price:
         return estimated
     with _as_aij(task.system.P) as P:
         counts = dissected_counts(P, _dense(task))
-    return replace(estimated, entries=counts.sum(), operations=counts @ counts)
+    return replace(estimated, entries=counts.sum(), operations=counts @ counts, price=0.0)
 
 
 def _dense(task: Task) -> int:

@@ -75,8 +75,8 @@ def incomplete(task: Task, kind: Kind, prefix: str) -> Offer | None:
     return Rung(name, costs, rate=1.5), (Kept if kind.pivots else Pivoted)(prefix, settings, costs)
 
 
-def multigrid(task: Task, prefix: str) -> Offer:
-    """GAMG with one sweep of SOR."""
+def multigrid(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[Offer]:
+    """GAMG with one sweep of SOR. It squares the graph, which one dense row would fill."""
     settings = {
         "pc_type": "gamg",
         "pc_gamg_threshold": 0,
@@ -87,7 +87,8 @@ def multigrid(task: Task, prefix: str) -> Offer:
     }
     fixed = task.prices.starting_a_ksp
     costs = Costs(5.5 + 110 * task.prices.vector, 50 + 3 * fixed, 400 + 20 * fixed)
-    return Rung("gamg", costs, rate=1.3, needs_definite=True), Copied(prefix, settings, costs)
+    if kind.pivots and not fill.has_dense_rows:
+        yield Rung("gamg", costs, rate=1.3, needs_definite=True), Copied(prefix, settings, costs)
 
 
 def factorisations(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[Offer]:
@@ -100,11 +101,12 @@ def factorisations(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[
     needs_pivoting, mumps = singular or not kind.pivots, PETSc.Sys.hasExternalPackage("mumps")
 
     def offer(package: str, settings: dict[str, Any], fits: bool, *work: float) -> Offer:
-        costs = Costs(*(amount / product if fits else math.inf for amount in work))
+        apply, renew, build = (amount / product for amount in work)
+        costs = Costs(apply, renew, build + fill.price if fits else math.inf)
         rung = Rung(f"{method} ({package})", costs, rate=0.1, exact=True)
         return rung, Balanced(prefix, settings, costs)
 
-    if not (mumps and needs_pivoting):
+    if not (task.definite or (mumps and needs_pivoting)):
         settings = {"pc_type": method, "pc_factor_mat_ordering_type": "nd"}
         settings |= {"pc_factor_shift_type": "nonzero"} if needs_pivoting else _UNSHIFTED
         if ranks > 1:
@@ -113,7 +115,7 @@ def factorisations(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[
         # Its nested dissection cannot cut a graph with a dense row.
         fits = size <= FACTOR_BYTES and not fill.has_dense_rows
         yield offer("petsc", settings, fits, 26 * ranks * entries, renew, 3 * renew + 100 * product)
-    if mumps:
+    if mumps and not task.definite:
         settings = {"pc_type": method, "pc_factor_mat_solver_type": "mumps"}
         # Room for delayed pivots can slow a renewal by a third, and a definite matrix has none.
         definite = kind.symmetric and kind.positive and task.traits.definite and not singular
