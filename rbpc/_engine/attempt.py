@@ -64,9 +64,8 @@ def first_attempt(plan: Plan, guess: Guess) -> Attempt:
     """Let the smoother choose itself, and iterate ahead of the host where that pays. Collective."""
     pc, ladder = Preconditioner(plan, guess.digits), plan.ladder
     if ladder is not None and guess.digits > 0 and plan.rules.tests:
-        pc.prepare(guess.digits)
-        ladder.reconsider()
-        if ladder.leads(guess.digits, expected_margin(plan, guess)):
+        pc.prepare(guess.digits + (margin := expected_margin(plan, guess)))
+        if ladder.leads(guess.digits, margin):
             start = guess.measure(plan, guess.write(plan, plan.x) if guess.fit is None else plan.x)
             miss = assess(plan, guess, start)
             led = lead(pc, start, miss.margin)
@@ -77,7 +76,7 @@ def first_attempt(plan: Plan, guess: Guess) -> Attempt:
 def climbed(failed: Attempt, run: Run) -> Attempt | None:
     """Do the solve for the host, if the ladder can take a step at all. Collective."""
     plan, guess, ladder = failed.plan, failed.guess, failed.plan.ladder
-    if ladder is None or not ladder.may_retry:
+    if ladder is None or ladder.unsolvable.waiting:
         return None
     pc, limit = _fresh(plan, guess), plan.rules.max_iterations
     start = plan.goal.measure(guess.write(plan, plan.x))

@@ -9,7 +9,7 @@ from rbpc._engine.preconditioner import Preconditioner
 from rbpc._petsc import PETSc
 from rbpc._petsc.krylov import RESTART, Reason, Run, Watcher, correct
 
-# In digits. A trial leaves these to the host, unless the system is large and a restart dear.
+# In digits. The first solve leaves these to the host, unless a large system makes a restart dear.
 _LEFT_TO_HOST = 0.4
 # A run that gains fewer digits than these has stalled.
 _HALVING = math.log10(2)
@@ -51,14 +51,15 @@ def lead(pc: Preconditioner, iterate: Iterate, margin: float) -> Refined:
     plan, state = pc.plan, Refined(iterate)
     ladder, limit = plan.ladder, plan.rules.max_iterations
     assert ladder is not None
+    brief = ladder.untried and not plan.learner.prices.large and not plan.learner.block
     while _can_go_on(plan, state, limit) and not state.iterate.gap.met:
-        brief = ladder.untried and not plan.learner.prices.large
         digits = max(state.iterate.gap.wanted(-_LEFT_TO_HOST if brief else margin))
-        if digits <= 0 or not ladder.leads(digits - margin, margin):
+        if digits <= 0:
             break
-        state = _advance(pc, state, digits, limit - state.tally.iterations, trial=ladder.untried)
+        state = _advance(pc, state, digits, limit - state.tally.iterations)
         if not _change_course(plan, state):
             break
+        brief = False
     return state
 
 
@@ -93,7 +94,10 @@ def _change_course(plan: Plan, state: Refined) -> bool:
     run, ladder = state.last, plan.ladder
     if state.misled or ladder is None or run.met_tolerance or run.ran_out_of_steps:
         return state.misled
-    return ladder.climb(f"{ladder.name} broke down") if run.reason < 0 else ladder.reconsider()
+    if run.reason < 0:
+        return ladder.climb(f"{ladder.name} broke down")
+    ladder.reconsider()
+    return True
 
 
 def _advance(
@@ -101,7 +105,6 @@ def _advance(
     state: Refined,
     digits: float,
     limit: int,
-    trial: bool = False,
     careful: bool = False,
 ) -> Refined:
     """One Krylov run for a correction, which is taken if it is an improvement.
@@ -129,7 +132,7 @@ def _advance(
         limit=limit,
         true_norm=true_norm,
         weights=weights,
-        watch=_watcher(plan, old.x, digits if trial else None, cost, cg, shortcut is not None),
+        watch=_watcher(plan, old.x, cost, cg),
         restart=max(plan.rules.restart, RESTART if ladder else _LONG_RESTART),
     )
     if system.null_space:  # The flexible GMRES leaves it in.
@@ -152,13 +155,8 @@ def _advance(
     return Refined(old, state.tally + Tally(run.iterations, run.iterations * cost + 1), run, misled)
 
 
-def _watcher(
-    plan: Plan, x: PETSc.Vec, trial: float | None, cost: float, cg: bool, shortcut: bool
-) -> Watcher:
-    """Stops a run on a matrix that does not suit CG, or on a rung that is outrun.
-
-    A ``trial`` for so many digits also stops once the rung has been seen to work.
-    """
+def _watcher(plan: Plan, x: PETSc.Vec, cost: float, cg: bool) -> Watcher:
+    """Stops a run on a matrix that does not suit CG, or on a rung that is outrun."""
     ladder, learner = plan.ladder, plan.learner
 
     def watch(ksp: PETSc.KSP, iteration: int, norm: float, gained: float) -> bool:
@@ -166,15 +164,8 @@ def _watcher(
             plan.monitor(ksp, iteration, norm, x)
         if cg and iteration == SUSPICIOUS and not learner.traits.examine(plan.system):
             return True
-        if ladder is None or iteration < 3:
-            return False
-        if trial is not None and gained >= 1:
-            # The host can have the rest, unless that is long or needs another rung.
-            whole = math.ceil(iteration * trial / gained)
-            long = shortcut and whole - iteration >= learner.prices.long_solve
-            if not (long or ladder.is_outrun(Run(0, whole, trial), whole * cost)):
-                return True
-        if iteration > 8 and iteration % 4:
+        # The first steps say little, and to ask at each later one would slow a small system.
+        if ladder is None or iteration < 3 or (iteration > 8 and iteration % 4):
             return False
         return ladder.is_outrun(Run(0, iteration, gained), iteration * cost)
 

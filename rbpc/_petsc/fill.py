@@ -1,87 +1,93 @@
-"""The size of a sparse factor, counted without making it. PETSc tells it only after allocating."""
+"""The size of a sparse factor: a quick estimate, and a count before any memory is spent on it."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
+from scipy.sparse.csgraph import breadth_first_order
 
 from rbpc._petsc import Array, PETSc, destroy, native
+from rbpc._petsc.comm import Comm
+from rbpc._petsc.elimination import column_counts
 
 
-def dissected_counts(P: PETSc.Mat, dense: int) -> Array:
-    """The entries in each column of an AIJ matrix's factor L, under PETSc's nested dissection.
+@dataclass(frozen=True)
+class Fill:
+    """A Cholesky factor under PETSc's nested dissection, with any dense rows ordered last."""
 
-    Rows with over ``dense`` entries are ordered last. Each rank counts it all. Collective.
+    entries: float
+    operations: float
+    has_dense_rows: bool
+    counted: bool
+
+
+def estimate(comm: Comm, P: PETSc.Mat, symmetric: bool) -> Fill:
+    """From the graph's breadth, for some twenty products. Collective.
+
+    On a mesh it is good to a factor of about two. Other graphs can fool it, in either direction.
     """
-    ranks = P.comm.size
-    made = [P.getRedundantMatrix(ranks, PETSc.COMM_SELF)] if ranks > 1 else []
-    whole = made[0] if made else P
-    sparse = np.flatnonzero(np.diff(native.parts(whole)[0].starts) <= dense)
-    if last := whole.getSize()[0] - len(sparse):
-        made.append(rows := PETSc.IS().createGeneral(sparse.astype(PETSc.IntType), PETSc.COMM_SELF))
-        made.append(whole := whole.createSubMatrix(rows, rows))
-    made += whole.getOrdering("nd")
-    starts, columns, *_ = native.parts(whole)[0]
-    counts = column_counts(starts, columns, made[-2].getIndices())
-    destroy(*made)
-    return np.append(counts + last, np.arange(last, 0, -1))
+    with _as_aij(P) as A:
+        lengths = np.sum([np.diff(part.starts) for part in native.parts(A)], axis=0)
+        rows = P.getSize()[0]
+        per_row = max(comm.sum([lengths.sum()])[0] / rows, 1)
+        reached, width = _breadth(A, dense := _is_dense(lengths, rows, per_row), symmetric)
+    # A rank's part has the dimension of the whole, so its breadth grows by the same power.
+    power = math.log(width) / math.log(max(reached, 2))
+    cut, has_dense_rows = comm.max([min(reached * comm.size, rows) ** power, dense.any()])
+    # Fitted to counts: the fill of a plane mesh, and that of the separators in a solid one.
+    each = 0.35 * per_row * math.log2(cut + 4) + 28 * (cut**2 / rows) ** 0.7 / per_row**0.5
+    return Fill(rows * each, 2 * rows * each**2, bool(has_dense_rows), counted=False)
 
 
-def column_counts(starts: Array, columns: Array, order: Array) -> Array:
-    """Those of the Cholesky factor of a pattern plus its transpose, eliminated in that ``order``.
+def count(P: PETSc.Mat) -> Fill:
+    """By symbolic analysis, for a few hundred products. Each rank does it all. Collective."""
+    with _as_aij(P) as A:
+        made = [A.getRedundantMatrix(A.comm.size, PETSc.COMM_SELF)] if A.comm.size > 1 else []
+        whole = made[0] if made else A
+        lengths = np.diff(native.parts(whole)[0].starts)
+        sparse = np.flatnonzero(~_is_dense(lengths, len(lengths), lengths.mean()))
+        if last := len(lengths) - len(sparse):
+            rows = PETSc.IS().createGeneral(sparse.astype(PETSc.IntType), PETSc.COMM_SELF)
+            made += rows, (whole := whole.createSubMatrix(rows, rows))
+        order, same_order = whole.getOrdering("nd")
+        starts, columns, *_ = native.parts(whole)[0]
+        counts = np.append(column_counts(starts, columns, order.getIndices()) + last, range(last))
+        destroy(order, same_order, *made)
+    return Fill(counts.sum() + last, counts @ counts, last > 0, counted=True)
 
-    Row i of the factor is the part of the elimination tree between i and its earlier neighbours. So
-    a column's count is the sum over its subtree of 1 for each such neighbour, and −1 where two
-    paths meet or one ends (Gilbert, Ng and Peyton's method).
+
+def _is_dense(lengths: Array, rows: int, per_row: float) -> Array:
+    """Which rows are no part of the mesh, such as a constraint on a mean."""
+    return lengths > max(math.sqrt(rows), 10 * per_row)
+
+
+@contextmanager
+def _as_aij(P: PETSc.Mat) -> Iterator[PETSc.Mat]:
+    converted = None if native.has_rows(P) else P.convert("aij", PETSc.Mat())
+    yield converted or P
+    destroy(converted)
+
+
+def _breadth(A: PETSc.Mat, dense: Array, symmetric: bool) -> tuple[int, int]:
+    """For a typical vertex of this rank's graph, the size of its component and of its level.
+
+    A typical level would not do: a thin part has many levels, and few of the vertices.
     """
-    size = len(order)
-    position = np.empty(size, columns.dtype)
-    position[order] = np.arange(size)
-    ends = np.repeat(position, np.diff(starts)), position[columns]
-    later, earlier = np.maximum(*ends), np.minimum(*ends)
-    edges = later > earlier
-    lower = csr_matrix((edges[edges], (later[edges], earlier[edges])), (size, size))
-    lengths = np.diff(lower.indptr)
-    parents = _elimination_tree(lower, lengths)
-
-    tree = csr_matrix((np.ones(size), (parents, np.arange(size))), (size + 1, size + 1))
-    preorder = depth_first_order(tree, size, return_predecessors=False)[1:]
-    position[preorder] = np.arange(size)
-    visits = csr_matrix((lower.data, position[lower.indices], lower.indptr), lower.shape)
-    visits.sort_indices()
-    follows = np.ones(visits.nnz, bool)
-    follows[lower.indptr[:-1][lengths > 0]] = False
-    seconds = np.flatnonzero(follows)
-    # Two paths meet at the highest parent of the vertices visited between their starts.
-    meetings = _maxima(parents[preorder], visits.indices[seconds - 1] + 1, visits.indices[seconds])
-
-    net = np.bincount(lower.indices, minlength=size) - np.bincount(meetings, minlength=size)
-    sums = [*(net - (lengths > 0)).tolist(), 0]
-    for vertex, parent in enumerate(parents.tolist()):
-        sums[parent] += sums[vertex]
-    return np.array(sums[:-1], float) + 1
-
-
-def _elimination_tree(lower: csr_matrix, lengths: Array) -> Array:
-    """Each vertex's parent. A root is hung from the next vertex, which changes no count."""
-    size = len(lengths)
-    # Only edges that join two components matter, and SciPy finds those faster than a loop would.
-    weights = np.repeat(np.arange(size, dtype=float), lengths)
-    joins = minimum_spanning_tree(csr_matrix((weights, lower.indices, lower.indptr), lower.shape))
-    joins = joins.tocoo()
-    parents, ancestors = list(range(1, size + 1)), list(range(size))
-    for vertex, root in zip(joins.row.tolist(), joins.col.tolist(), strict=True):
-        while (above := ancestors[root]) != root:
-            ancestors[root], root = vertex, above
-        parents[root] = ancestors[root] = vertex
-    return np.array(parents, int)
-
-
-def _maxima(values: Array, firsts: Array, lasts: Array) -> Array:
-    """The maximum over each range, both ends included, from two windows that cover it."""
-    levels = np.frexp(lasts - firsts + 1)[1] - 1
-    maxima = np.empty(len(firsts), int)
-    for level in range(levels.max(initial=-1) + 1):
-        width, chosen = 2**level, np.flatnonzero(levels == level)
-        maxima[chosen] = np.maximum(values[firsts[chosen]], values[lasts[chosen] + 1 - width])
-        values = np.maximum(values[:-width], values[width:])
-    return maxima
+    (starts, columns, *_), rows = native.parts(A)[0], len(dense)
+    # The search reads no weights, so one number can stand for them all.
+    graph = csr_matrix((np.broadcast_to(1.0, len(columns)), columns, starts), (rows, rows))
+    if dense.any():
+        graph = graph[~dense][:, ~dense]
+    if graph.nnz == 0:
+        return 1, 1
+    start = np.diff(graph.indptr).argmax()
+    end = breadth_first_order(graph, start, directed=symmetric, return_predecessors=False)[-1]
+    order, predecessors = breadth_first_order(graph, end, directed=symmetric)
+    # In that order, a vertex comes about the width of a level after its predecessor.
+    position = np.empty(rows, int)
+    position[order] = np.arange(len(order))
+    widths = np.arange(1, len(order)) - position[predecessors[order[1:]]]
+    return len(order), int(np.median(widths)) if len(widths) else 1

@@ -25,7 +25,7 @@ class Renewal:
 
         ``change`` is as for `stale_rate`, since the set-up.
         """
-        extra = (stale_rate(self._rate, change) - self._rate) * (digits + 1) * step
+        extra = (stale_rate(self._rate, change) - self._rate) * (digits + 0.5) * step
         return self._keeping.waiting or self.is_spent() or extra > self._price
 
     def is_spent(self, iterations: int = 0, digits: float = 0.0, work: float = 0.0) -> bool:

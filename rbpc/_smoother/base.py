@@ -1,13 +1,9 @@
 """What the engine tells a smoother, and what it may ask of one."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import numpy as np
-
-from rbpc._petsc import Array, PETSc, destroy
-from rbpc._petsc.comm import Comm
+from rbpc._petsc import PETSc, destroy
 from rbpc._petsc.krylov import Run
 from rbpc._petsc.system import System
 from rbpc._smoother.traits import Prices, Traits
@@ -76,6 +72,10 @@ class Smoother(ABC):
     def failed(self, run: Run) -> None:  # noqa: B027
         """Note that a run with it has failed."""
 
+    def alone(self, digits: float) -> float | None:
+        """The work that so many digits would take it from zero, renewals included, if it knows."""
+        return None
+
     def failure(self) -> int:
         """PETSc's code for why it has failed on this rank, or 0."""
         return 0
@@ -103,14 +103,3 @@ def release_blocks(pc: PETSc.PC) -> None:
         zero, result = pc.getOperators()[1].createVecs()
         pc.apply(zero, result)
         destroy(zero, result)
-
-
-def spread(comm: Comm, old: Array, new: Array) -> float:
-    """How unevenly a diagonal has changed: a lower bound on the condition of one matrix relative
-    to the other. Collective."""
-    with np.errstate(all="ignore"):
-        ratios = (new / old).real
-    # Where both are zero the ratio is NaN, which these two pass over.
-    extremes = [np.fmax.reduce(ratios, initial=0), -np.fmin.reduce(ratios, initial=np.inf)]
-    high, low = comm.max(extremes) * [1, -1]
-    return max(float(high / low), 1.0) if 0 < low < math.inf else math.inf

@@ -1,27 +1,21 @@
 """PCs whose set-up is kept for later matrices, for as long as `Renewal` finds that it pays."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
-from rbpc._petsc import Array, PETSc, destroy, diagonal, has_entries, native
+from rbpc._petsc import Array, PETSc, destroy, diagonal, has_entries, matrices, native
 from rbpc._petsc.krylov import Run
-from rbpc._petsc.symmetry import balancing
 from rbpc._petsc.system import System, write
-from rbpc._policy.ladder import Costs
+from rbpc._policy.ladder import NEW_HIERARCHY, Costs
 from rbpc._policy.renewal import Renewal
-from rbpc._smoother.base import Task, spread
+from rbpc._smoother.base import Task
 from rbpc._smoother.inner import Inner
 
-# The three are ratios between entries of a diagonal, or between their changes.
-# A named PC's norm of a guess is still near the program's own after so much change.
+# After a change of this spread, an old PC's norm of a guess is still near the program's own.
 _FIT_TO_JUDGE = 4
-# Multigrid keeps its interpolation through a renewal, which suits only so much new contrast.
-_REBUILD_BEYOND = 1e3
-# The pivoting of a factorisation copes with this much.
+# The pivoting of a factorisation copes with diagonal entries that differ by this factor.
 _EVEN = 1e8
 
 
@@ -53,7 +47,7 @@ class Kept(Inner):
             return True
         if task.digits == 0 and task.may_choose:
             return False
-        change = spread(system.comm, self._diagonal, _diagonal(system))
+        change = matrices.spread(system.comm, self._diagonal, _diagonal(system))
         if task.digits == 0:
             return change > _FIT_TO_JUDGE
         return self.renewal.is_due(task.digits, change, self.iteration_cost(task.prices))
@@ -99,44 +93,35 @@ class Copied(Kept):
             super().apply(r, z, transpose)
 
     def can_refill(self, system: System) -> bool:
-        held = None if self._pc is None else self.pc.getOperators()[1]
-        same = held is not None and native.has_same_pattern(held, system.P)
+        same = self._pc and native.has_same_pattern(self._pc.getOperators()[1], system.P)
         if system.comm.any(not same or bool(self.failure())):
             return False
         return self.kind not in ("gamg", "ml") or (
-            spread(system.comm, self._first_diagonal, _diagonal(system)) <= _REBUILD_BEYOND
+            matrices.spread(system.comm, self._first_diagonal, _diagonal(system)) <= NEW_HIERARCHY
         )
 
     def renew(self, system: System, refill: bool) -> None:
         """As for `Kept`, but not for a matrix with a NaN, on which multigrid raises an error."""
-        ones, sums = system.P.createVecs()
-        system.P.mult(write(ones, 1.0), sums)
-        finite = math.isfinite(sums.norm(PETSc.NormType.N1))
-        destroy(ones, sums)
-        if finite:
+        if matrices.is_finite(system.P):
             super().renew(system, refill)
         self.as_given = True
 
     def _factorise(self, system: System) -> None:
-        P = system.P
         if self._pc is None:
-            # Multigrid takes no blocked format, and not every format has a factorisation.
-            converts = self.kind in ("gamg", "hypre", "ml") and "baij" in P.getType()
-            held = P.convert("aij", PETSc.Mat()) if converts else self._copy(P)
-            self._first_diagonal = self._diagonal
+            held, self._first_diagonal = self._copy(system.P), self._diagonal
         else:
-            P.copy(held := self.pc.getOperators()[1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        for kind in ("NullSpace", "TransposeNullSpace", "NearNullSpace"):
-            if (space := getattr(P, f"get{kind}")()) or getattr(held, f"get{kind}")():
-                getattr(held, f"set{kind}")(space)
+            held = self.pc.getOperators()[1]
+            system.P.copy(held, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         try:
+            matrices.copy_null_spaces(system.P, held)
             self._alter(system, held)
             self._load(system, held, held)
         finally:
             destroy(held)
 
     def _copy(self, P: PETSc.Mat) -> PETSc.Mat:
-        return P.copy()
+        blocked = "baij" in P.getType() and self.kind in ("gamg", "hypre", "ml")
+        return P.convert("aij", PETSc.Mat()) if blocked else P.copy()
 
     def _alter(self, system: System, held: PETSc.Mat) -> None:
         """Change the copy before the PC sees it."""
@@ -164,32 +149,16 @@ class Balanced(Copied):
         return P.convert("aij", PETSc.Mat())
 
     def _alter(self, system: System, held: PETSc.Mat) -> None:
-        sizes, self._factors = abs(self._diagonal), None
+        sizes = abs(self._diagonal)
         high, low = system.comm.max([sizes.max(initial=0), -sizes.min(initial=np.inf)]) * [1, -1]
-        if not high < low * _EVEN:
-            self._factors = [balancing(held, sizes, m) for m in (held.mult, held.multTranspose)]
-            rows, columns = (write(held.createVecLeft(), part) for part in self._factors)
-            held.diagonalScale(rows, columns)
-            destroy(rows, columns)
+        self._factors = None if high < low * _EVEN else matrices.balance(held, sizes)
 
 
 class Pivoted(Copied):
-    """An incomplete factorisation, with each zero on the diagonal replaced by its Schur complement.
-
-    That of the diagonal alone will do. A constraint may then come first, or lie on another rank.
-    """
+    """ILU of a saddle point, whose constraints may come first, or lie on another rank."""
 
     def _alter(self, system: System, held: PETSc.Mat) -> None:
-        (starts, columns, values, _), pivots = native.parts(held)[0], self._diagonal
-        block, zeros = csr_matrix((values, columns, starts), (len(pivots),) * 2), pivots == 0
-        inverses = np.divide(1, pivots, out=np.zeros_like(pivots), where=~zeros)
-        schur, added = block[zeros].multiply(block[:, zeros].T) @ inverses, np.zeros_like(pivots)
-        added[zeros] = np.where(schur != 0, -schur, system.row_scales[zeros])
-        # To insert the entries that are not stored, one by one, would take quadratic time.
-        shift = PETSc.Mat().createAIJ(held.getSizes(), held.getBlockSize(), (1, 0), comm=held.comm)
-        shift.setDiagonal(entries := write(held.createVecLeft(), added))
-        held.axpy(1.0, shift, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        destroy(shift, entries)
+        matrices.replace_zero_pivots(held, self._diagonal, system.row_scales)
 
 
 def _diagonal(system: System) -> Array:

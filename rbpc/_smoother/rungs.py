@@ -10,18 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbpc._petsc import COMPLEX, PETSc, Scalar, has_entries, native
+from rbpc._petsc import COMPLEX, PETSc, Scalar, fill, has_entries, native
 from rbpc._policy.ladder import Costs, Rung
 from rbpc._smoother.base import Smoother, Task
 from rbpc._smoother.inner import Inner, Jacobi
 from rbpc._smoother.kept import Balanced, Copied, Kept, Pivoted
-from rbpc._smoother.pricing import Fill
 
 FACTOR_BYTES = 2**30
 """The most memory that a factorisation may take on each rank."""
 
 # PETSc's test for a zero pivot is absolute, so would depend on the units. ICC's shift may not end.
 _UNSHIFTED = {"pc_factor_zeropivot": "1e-300", "pc_factor_shift_type": "none"}
+# Formats that can be converted to AIJ, for multigrid and the factorisations.
+_SPARSE = {ranks + form for ranks in ("seq", "mpi") for form in ("aij", "baij", "sbaij")}
+_ENTRY = np.dtype(PETSc.IntType).itemsize + np.dtype(Scalar).itemsize
+# In products: the symbolic analysis that comes before a factorisation.
+_COUNTING = 350
 
 Offer = tuple[Rung, Smoother]
 
@@ -70,13 +74,36 @@ def incomplete(task: Task, kind: Kind, prefix: str) -> Offer | None:
         name, settings = "bjacobi", _UNSHIFTED
     if task.system.comm.size > 1 or not has_rows:
         settings = {"pc_type": "bjacobi"} | {f"sub_{k}": v for k, v in settings.items()}
-    renew = 14 if kind.pivots else 40
+    renew, rate, holder = 14, 1.5, Kept
+    if not kind.pivots:
+        (zeros,) = task.system.comm.sum([np.count_nonzero(task.system.diagonal == 0)])
+        renew, rate, holder = 40, rate + 400 * zeros / prices.rows, Pivoted
     costs = Costs(1.1 + 11 * prices.vector, renew, renew + prices.starting_a_ksp)
-    return Rung(name, costs, rate=1.5), (Kept if kind.pivots else Pivoted)(prefix, settings, costs)
+    return Rung(name, costs, rate), holder(prefix, settings, costs)
 
 
-def multigrid(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[Offer]:
-    """GAMG with one sweep of SOR. It squares the graph, which one dense row would fill."""
+def higher(task: Task, kind: Kind, prefix: str) -> Iterator[Offer]:
+    """Multigrid and the factorisations, priced by an estimate. Collective."""
+    if task.system.P.getType() in _SPARSE:
+        factor = fill.estimate(task.system.comm, task.system.P, task.traits.hermitian)
+        if kind.pivots and not factor.has_dense_rows:  # GAMG squares the graph, which would fill.
+            yield _multigrid(task, prefix)
+        yield from _factorisations(task, kind, prefix, factor)
+
+
+def counted(task: Task, kind: Kind, prefix: str) -> Iterator[Offer]:
+    """The factorisations, priced by a count wherever memory is at stake. Collective."""
+    if _needs_count(task):
+        yield from _factorisations(task, kind, prefix, fill.count(task.system.P))
+
+
+def _needs_count(task: Task) -> bool:
+    """A small factor fits even if it is dense. A matrix too large to gather is left to MUMPS."""
+    can_gather = task.system.comm.size == 1 or task.prices.product < FACTOR_BYTES / 8
+    return can_gather and _ENTRY * task.prices.rows**2 > FACTOR_BYTES
+
+
+def _multigrid(task: Task, prefix: str) -> Offer:
     settings = {
         "pc_type": "gamg",
         "pc_gamg_threshold": 0,
@@ -87,22 +114,21 @@ def multigrid(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[Offer
     }
     fixed = task.prices.starting_a_ksp
     costs = Costs(5.5 + 110 * task.prices.vector, 50 + 3 * fixed, 400 + 20 * fixed)
-    if kind.pivots and not fill.has_dense_rows:
-        yield Rung("gamg", costs, rate=1.3, needs_definite=True), Copied(prefix, settings, costs)
+    return Rung("gamg", costs, rate=1.3, multigrid=True), Copied(prefix, settings, costs)
 
 
-def factorisations(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[Offer]:
+def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> Iterator[Offer]:
     """PETSc's and MUMPS's. Their costs are worked out in bytes read, and infinite if too large."""
     A, ranks, product = task.system.A, task.system.comm.size, task.prices.product
-    rows, entries, operations = task.prices.rows, fill.entries, fill.operations
+    rows, entries, operations = task.prices.rows, factor.entries, factor.operations
     method, halves = ("cholesky", 1) if kind.symmetric else ("lu", 2)
-    size = halves * entries * (np.dtype(PETSc.IntType).itemsize + np.dtype(Scalar).itemsize)
+    size, counting = halves * entries * _ENTRY, _COUNTING * (_needs_count(task) > factor.counted)
     singular = bool(A.getNullSpace() or A.getTransposeNullSpace())
     needs_pivoting, mumps = singular or not kind.pivots, PETSc.Sys.hasExternalPackage("mumps")
 
     def offer(package: str, settings: dict[str, Any], fits: bool, *work: float) -> Offer:
         apply, renew, build = (amount / product for amount in work)
-        costs = Costs(apply, renew, build + fill.price if fits else math.inf)
+        costs = Costs(apply, renew, build + counting if fits else math.inf)
         rung = Rung(f"{method} ({package})", costs, rate=0.1, exact=True)
         return rung, Balanced(prefix, settings, costs)
 
@@ -113,7 +139,8 @@ def factorisations(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[
             settings = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in settings.items()}
         renew = ranks * (9 * halves * operations + 10 * product)
         # Its nested dissection cannot cut a graph with a dense row.
-        fits = size <= FACTOR_BYTES and not fill.has_dense_rows
+        bounded = _needs_count(task) or _ENTRY * rows**2 <= FACTOR_BYTES
+        fits = bounded and size <= FACTOR_BYTES and not factor.has_dense_rows
         yield offer("petsc", settings, fits, 26 * ranks * entries, renew, 3 * renew + 100 * product)
     if mumps and not task.definite:
         settings = {"pc_type": method, "pc_factor_mat_solver_type": "mumps"}
@@ -121,11 +148,11 @@ def factorisations(task: Task, kind: Kind, prefix: str, fill: Fill) -> Iterator[
         definite = kind.symmetric and kind.positive and task.traits.definite and not singular
         settings["mat_mumps_icntl_14"] = "50" if definite else "200"
         settings["mat_mumps_icntl_24"] = str(int(singular))
-        if 8 * size > FACTOR_BYTES:  # With its workspace, it could come near the bound.
+        if 8 * size > FACTOR_BYTES or (rows**2 > FACTOR_BYTES and not factor.counted):  # With its workspace, it could come near the bound.
             settings["mat_mumps_icntl_23"] = str(max(FACTOR_BYTES // 10**6, 1))
         # Where separators are short, minimum fill orders as well as dissection, ten times faster.
-        if quick := operations < 300 * entries and not fill.has_dense_rows:
+        if quick := operations < 300 * entries and not factor.has_dense_rows:
             settings["mat_mumps_icntl_7"] = "2"
         renew = 25000 * rows + 1.2 * halves * operations + 100 * entries
-        work = 3500 * rows + 70 * entries, renew, renew + (250 if quick else 900) * product
+        work = 6000 * rows + 25 * halves * entries, renew, renew + (250 if quick else 900) * product
         yield offer("mumps", settings, size <= FACTOR_BYTES * ranks, *work)
