@@ -27,7 +27,9 @@ def unrelated(matrix: csr_matrix, count: int, changes: bool) -> Systems:
 def line(count: int, weights: Array | float = 1.0, leak: float = 0.0) -> csr_matrix:
     """Diffusion along a line with fixed ends, by finite differences."""
     step = sparse.eye(count + 1, count) - sparse.eye(count + 1, count, k=-1)
-    return csr_matrix(step.T @ sparse.diags(weights * np.ones(count + 1)) @ step + leak * sparse.eye(count))
+    return csr_matrix(
+        step.T @ sparse.diags(weights * np.ones(count + 1)) @ step + leak * sparse.eye(count)
+    )
 
 
 def box(size: int, *weights: float, length: float = 1.0) -> csr_matrix:
@@ -98,7 +100,7 @@ def parts(size: int) -> csr_matrix:
 
 
 def constrained(size: int, mean: bool) -> csr_matrix:
-    """A cube, whose ``mean`` or else one value is fixed by a Lagrange multiplier in the last row."""
+    """A cube, whose ``mean`` or else one value is fixed by a multiplier in the last row."""
     cube = box(size, 1, 1, 1)
     count = cube.shape[0]
     row = csr_matrix(np.full((1, count), count**-0.5)) if mean else sparse.eye(1, count, 5)

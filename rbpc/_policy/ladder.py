@@ -20,8 +20,8 @@ _LEAST_HORIZON = 10
 _REGRET_KEPT = 0.98
 # With each solve that a rung serves: the weight that its earlier ones keep.
 _RECORD_KEPT = 0.7
-# Factors on a forecast, so that no rung takes over for a gain that is within the noise.
-_IN_USE, _LOST_BEFORE = 0.8, 2.0
+# A factor on the forecast of the rung in use, so that none takes over for a gain within the noise.
+_IN_USE = 0.8
 # A slow run may spend this share of what its rival would take, in case it is only a slow start.
 _PATIENCE = 1 / 3
 # In solves: a turn of a rung's back-off. A trial costs too much to make one in the very next solve.
@@ -139,7 +139,9 @@ class Ladder:
         if finished:
             kept, more = (_RECORD_KEPT, 1) if rung.last_used < self.solves else (1.0, 0)
             totals = kept * old.work + work, kept * old.digits + _hard(digits)
-            rung.record = Record(*totals, kept * old.upkeep + upkeep, max(kept * old.solves + more, 1))
+            rung.record = Record(
+                *totals, kept * old.upkeep + upkeep, max(kept * old.solves + more, 1)
+            )
         else:  # It shows only the least that the rung would have taken.
             rung.record = Record(2 * work, _hard(digits))
         self.digits, self._spent = max(self.digits - digits, 1), self._spent + work
@@ -199,8 +201,9 @@ class Ladder:
         return earned and (rung.exact or rung.record is not None or digits > 1)
 
     def _forecast(self, rung: Rung, digits: float) -> float:
-        bias = _LOST_BEFORE if rung.backoff.pause and not (rung.record or rung.exact) else 1.0
-        cost = self.cost(rung, digits) * (_IN_USE if rung is self.current else bias)
+        # The more often a hope has been dashed, the more it must promise to be tried again.
+        doubt = 1.0 if rung.record or rung.exact else math.sqrt(rung.backoff.pause or 1)
+        cost = self.cost(rung, digits) * (_IN_USE if rung is self.current else doubt)
         return cost + (0.0 if rung.built else rung.costs.build / self._horizon)
 
 

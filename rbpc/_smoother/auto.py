@@ -68,7 +68,9 @@ class Auto(Smoother):
         if not task.may_choose:
             self._use(self._plain, self._smoothers[_PLAIN], "the solve allows no choice")
             self._active.prepare(task)
-        elif task.digits > 0 and (task.traits.solves > self._last_solve or not self._ladder.solves):
+        elif task.digits > 0 and (
+            task.traits.solves != self._last_solve or not self._ladder.solves
+        ):
             self._begin()
         else:
             self._take(self._ladder.current)
@@ -147,7 +149,8 @@ class Auto(Smoother):
     def forgive(self) -> None:
         """Note that the system was to blame for a failure, since plain SOR has failed too."""
         self.unsolvable.failed()
-        self._ladder.forgive()
+        if self._smoothers:
+            self._ladder.forgive()
 
     def outdate(self) -> None:
         self._changed = True
@@ -243,11 +246,13 @@ class Auto(Smoother):
         refill = due and smoother.can_refill(task.system)
         if due and rung.exact and self._kind.symmetric and not task.traits.examine(task.system):
             self.discard()
-            return self.prepare(task)
+            self.prepare(task)
+            return
         if due and rung.exact and not refill and self._last_count != task.traits.solves:
             self._last_count = task.traits.solves
             self._offer(rungs.counted(task, self._kind, self._prefix))
-            return self._take(ladder.best(eager=not self._kind.pivots), failure)
+            self._take(ladder.best(eager=not self._kind.pivots), failure)
+            return
         if rung is not ladder.current:
             self._why = failure or f"it promises less work than {ladder.current.name}"
         if due and rung.built and rung.last_used:
@@ -265,7 +270,8 @@ class Auto(Smoother):
         """Whether its set-up works. With a negative pivot, ICC would make CG blame the matrix."""
         try:
             smoother.renew(self._task.system, refill)
-            broken = smoother.failure() or self.name == "icc" and native.negative_pivots(smoother.pc)
+            negative = self.name == "icc" and native.negative_pivots(smoother.pc)
+            broken = smoother.failure() > 0 or negative > 0
         except PETSc.Error:
             broken = True
-        return not self._task.system.comm.any(bool(broken))
+        return not self._task.system.comm.any(broken)

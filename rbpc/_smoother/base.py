@@ -84,7 +84,7 @@ class Smoother(ABC):
         """Show its PC."""
 
     def park(self, owner: PETSc.Object) -> None:  # noqa: B027
-        """Leave its PETSc objects to ``owner``, which frees them unless `unpark` takes them back."""
+        """Leave its PCs to ``owner``, which frees them unless `unpark` takes them back."""
 
     def unpark(self, owner: PETSc.Object) -> None:  # noqa: B027
         """Undo `park`."""

@@ -99,7 +99,7 @@ def counted(task: Task, kind: Kind, prefix: str) -> Iterator[Offer]:
 
 def _needs_count(task: Task) -> bool:
     """A small factor fits even if it is dense. A matrix too large to gather is left to MUMPS."""
-    can_gather = task.system.comm.size == 1 or task.prices.product < FACTOR_BYTES / 8
+    can_gather = task.system.comm.size == 1 or task.prices.product < FACTOR_BYTES / 4
     return can_gather and _ENTRY * task.prices.rows**2 > FACTOR_BYTES
 
 
@@ -123,6 +123,7 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
     rows, entries, operations = task.prices.rows, factor.entries, factor.operations
     method, halves = ("cholesky", 1) if kind.symmetric else ("lu", 2)
     size, counting = halves * entries * _ENTRY, _COUNTING * (_needs_count(task) > factor.counted)
+    is_small = _ENTRY * rows**2 <= FACTOR_BYTES
     singular = bool(A.getNullSpace() or A.getTransposeNullSpace())
     needs_pivoting, mumps = singular or not kind.pivots, PETSc.Sys.hasExternalPackage("mumps")
 
@@ -139,8 +140,9 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
             settings = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in settings.items()}
         renew = ranks * (9 * halves * operations + 10 * product)
         # Its nested dissection cannot cut a graph with a dense row.
-        bounded = _needs_count(task) or _ENTRY * rows**2 <= FACTOR_BYTES
-        fits = bounded and size <= FACTOR_BYTES and not factor.has_dense_rows
+        fits = (
+            (is_small or _needs_count(task)) and size <= FACTOR_BYTES and not factor.has_dense_rows
+        )
         yield offer("petsc", settings, fits, 26 * ranks * entries, renew, 3 * renew + 100 * product)
     if mumps and not task.definite:
         settings = {"pc_type": method, "pc_factor_mat_solver_type": "mumps"}
@@ -148,7 +150,8 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
         definite = kind.symmetric and kind.positive and task.traits.definite and not singular
         settings["mat_mumps_icntl_14"] = "50" if definite else "200"
         settings["mat_mumps_icntl_24"] = str(int(singular))
-        if 8 * size > FACTOR_BYTES or (rows**2 > FACTOR_BYTES and not factor.counted):  # With its workspace, it could come near the bound.
+        # A cap makes it reserve all that memory, so it is set only where the bound may be near.
+        if 8 * size > FACTOR_BYTES or not (is_small or factor.counted):
             settings["mat_mumps_icntl_23"] = str(max(FACTOR_BYTES // 10**6, 1))
         # Where separators are short, minimum fill orders as well as dissection, ten times faster.
         if quick := operations < 300 * entries and not factor.has_dense_rows:

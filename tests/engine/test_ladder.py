@@ -110,15 +110,15 @@ def test_a_factorisation_that_fails_leaves_the_solve_to_another_rung(monkeypatch
     offered = rungs._factorisations
 
     def broken(*arguments):
-        for candidate in offered(*arguments):
-            candidate.settings = {"pc_type": "lu", "pc_factor_mat_solver_type": "missing"}
+        for candidate, smoother in offered(*arguments):
+            smoother._settings = {"pc_type": "lu", "pc_factor_mat_solver_type": "missing"}
             tried.append(candidate)
-            yield candidate
+            yield candidate, smoother
 
     tried, ksp = [], make_ksp(f"{CG} {RBPC}")
     monkeypatch.setattr(rungs, "_factorisations", broken)
     work(ksp, [membrane(60)] * 40, noise(40, 3600))
-    assert any(candidate.failed for candidate in tried)
+    assert any(candidate.backoff.pause for candidate in tried)
     assert rung(ksp) not in EXACT
 
 
@@ -138,9 +138,9 @@ def test_the_papers_cycle_keeps_sor():
 
 def test_the_monitor_and_the_view_say_which_and_why(capfd):
     ksp = make_ksp(f"{CG} {RBPC} -pc_rb_monitor")
-    work(ksp, [chain(np.ones(499))], noise(1, 500))
+    work(ksp, [membrane(60)] * 4, noise(4, 3600))
     ksp.view(PETSc.Viewer.STDOUT())
     PETSc.Viewer.STDOUT().flush()
     text = capfd.readouterr().out
-    assert "; smoother icc: it would have saved" in text
-    assert "smoother auto has chosen icc: it would have saved" in text
+    assert "; smoother cholesky (petsc): it promises less work than" in text
+    assert "smoother auto has chosen cholesky (petsc): it promises less work than" in text
