@@ -213,7 +213,8 @@ class Auto(Smoother):
         """Offer the other rungs, once a run has taken enough work for them to matter."""
         if not self._priced and work >= _WORTH_PRICING:
             self._priced = True
-            self._tune_sor()
+            if self._plain.name not in self._ladder.rungs:  # Or else it may be in mid-run.
+                self._tune_sor()
             self._offer(rungs.higher(self._task, self._kind, self._prefix))
 
     def _tune_sor(self) -> None:
