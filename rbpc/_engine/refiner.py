@@ -9,8 +9,9 @@ from rbpc._engine.preconditioner import Preconditioner
 from rbpc._petsc import PETSc
 from rbpc._petsc.krylov import RESTART, Reason, Run, Watcher, correct
 
-# In digits. The first solve leaves these to the host, unless a large system makes a restart dear.
-_LEFT_TO_HOST = 0.4
+# A small system's first solve is the host's, once the first rung has gained so many digits in so few
+# iterations. That trial leaves the host at least a part of a digit.
+_TRIAL_DIGITS, _SHORT_TRIAL, _LEFT_TO_HOST = 1.5, 15, 0.4
 # A run that gains fewer digits than these has stalled.
 _HALVING = math.log10(2)
 # After each stall, the digits more that are asked of the run's own norm. The last run is careful.
@@ -51,15 +52,17 @@ def lead(pc: Preconditioner, iterate: Iterate, margin: float) -> Refined:
     plan, state = pc.plan, Refined(iterate)
     ladder, limit = plan.ladder, plan.rules.max_iterations
     assert ladder is not None
-    brief = ladder.untried and not plan.learner.prices.large and not plan.learner.block
+    if ladder.untried and not (plan.learner.prices.large or plan.learner.block):
+        digits = min(_TRIAL_DIGITS, max(iterate.gap.wanted(-_LEFT_TO_HOST)))
+        if digits > 0 and _can_go_on(plan, state, limit):
+            state = _advance(pc, state, digits, limit)
+        if not _change_course(plan, state) and state.tally.iterations < _SHORT_TRIAL:
+            return state
     while _can_go_on(plan, state, limit) and not state.iterate.gap.met:
-        digits = max(state.iterate.gap.wanted(-_LEFT_TO_HOST if brief else margin))
-        if digits <= 0:
-            break
+        digits = max(state.iterate.gap.wanted(margin))
         state = _advance(pc, state, digits, limit - state.tally.iterations)
         if not _change_course(plan, state):
             break
-        brief = False
     return state
 
 

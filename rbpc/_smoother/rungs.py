@@ -70,6 +70,8 @@ def incomplete(task: Task, kind: Kind, prefix: str) -> Offer | None:
         return None
     name = "icc" if definite and has_rows else "ilu"
     settings = {"pc_type": name, **_UNSHIFTED}
+    if task.system.null_space:  # On a chain it is exact, and its last pivot is mere rounding.
+        settings["pc_factor_zeropivot"] = str(1e-10 * task.system.scale_range()[0])
     if not has_rows:  # PETSc knows which of them the format has.
         name, settings = "bjacobi", _UNSHIFTED
     if task.system.comm.size > 1 or not has_rows:
