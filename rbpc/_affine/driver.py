@@ -1,5 +1,6 @@
 """The engine, kept from solve to solve, for the front ends that own the convergence test."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 from rbpc._basis.basis import Basis
@@ -21,8 +22,10 @@ from rbpc._stats import Entry
 MARGIN = 1.0
 """The digits beyond the tolerance for a vector that the caller learns. It is more than the engine
 takes, since the caller pays more for each vector."""
-# A factorisation gives more cheaply, and a sweep in order then needs a quarter fewer vectors.
-_MARGIN_IF_FACTORISED = 1.5
+# A factorisation gives more at little cost, and exact vectors make more guesses pass.
+_MARGIN_IF_FACTORISED = 4.0
+# The smoother counts as a factorisation if it was one after any of the last so many solves.
+_RECENT = 4
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class Driver:
         stationary = method == "rbi" or bool(options.adaptive_gamma)
         forward = options.cycle == "post" or (options.cycle == "auto" and stationary)
         self.smoother = Given(pc) if pc else choose(comm, prefix, under(prefix), forward)
+        self._factorised: deque[bool] = deque(maxlen=_RECENT)
         self._learner: Learner | None = None
         self._version: tuple[int, int] | None = None
 
@@ -95,7 +99,8 @@ class Driver:
         With positive ``weights`` for the rows, all residuals are measured with them.
         """
         engine = replace(self._engine(system.A), options=replace(self.options, learn=False))
-        margin = tight * (_MARGIN_IF_FACTORISED if self.smoother.factorised else MARGIN)
+        self._factorised.append(self.smoother.factorised)
+        margin = tight * (_MARGIN_IF_FACTORISED if any(self._factorised) else MARGIN)
         rules = Rules.untested(
             self._method, rtol, limit, strict=True, has_start=True, margin=margin, weights=weights
         )

@@ -1,12 +1,12 @@
 """Weighted sums of matrices whose sparsity patterns may differ."""
 
-import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from rbpc._petsc import Array, PETSc, destroy, native
+from rbpc._petsc import Array, PETSc, destroy, diagonal, native
 from rbpc._petsc.comm import Comm
 from rbpc._smoother.traits import Prices
 
@@ -21,7 +21,6 @@ class MatrixSum:
         terms: For products: the terms, or their copies `without_zeros`.
         prices: The cost of work, in products with the sum.
         price_of_terms: That of one product with each term.
-        norms: The largest absolute row sum of each term; infinite if its format does not tell.
     """
 
     def __init__(self, comm: Comm, terms: Sequence[PETSc.Mat]) -> None:
@@ -33,9 +32,6 @@ class MatrixSum:
             union = terms[self._whole.argmax()]
         self.pattern, self.prices = union, Prices.of(union)
         self.price_of_terms = sum(Prices.of(A).product for A in self.terms) / self.prices.product
-        self.norms = np.array(
-            [A.norm(PETSc.NormType.INFINITY) if native.has_rows(A) else math.inf for A in terms]
-        )
         self._full: list[int] = []
         self._scatters: list[csc_matrix] = []
         """For each of `native.parts`: from the weights to what the sparser terms add to it."""
@@ -44,6 +40,19 @@ class MatrixSum:
             self._full = [q for q, A in enumerate(terms) if self._whole[q] and self.terms[q] is A]
             if len(self._full) < len(terms):
                 self._scatters = _scatters(union, self.terms, self._full)
+
+    @cached_property
+    def row_sums(self) -> Array:
+        """For each term and each of this rank's rows: the absolute sum off the diagonal, and the
+        absolute entry on it. NaN if the term's format does not tell."""
+        sums = np.zeros((len(self.terms), 2, self.pattern.getLocalSize()[0]))
+        for (off, on), A in zip(sums, self.terms, strict=True):
+            on[:] = abs(diagonal(A)) if native.has_rows(A) else np.nan
+            for part in native.parts(A) if native.has_rows(A) else ():
+                filled = np.flatnonzero(np.diff(part.starts))
+                off[filled] += np.add.reduceat(abs(part.values), part.starts[filled])
+            off -= on
+        return sums
 
     def fill(self, out: PETSc.Mat, weights: Array) -> None:
         """Write the sum to a duplicate of ``pattern``."""
