@@ -7,7 +7,6 @@ divided by the size of its own products a_ij·x_j. That ratio has no unit.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -23,9 +22,6 @@ NOISE = 16.0
 
 # A row whose products are smaller than this is taken to read 0 = 0.
 _NEGLIGIBLE = 1e-200
-
-Weighted: TypeAlias = Sequence[tuple[complex, Any]]
-"""The terms of a sum of Mats or of Vecs, each with its weight."""
 
 
 @dataclass(frozen=True)
@@ -96,27 +92,17 @@ def measure(
 
 
 def rounding_of_sums(
-    system: System, accuracy: Accuracy, matrices: Weighted, vectors: Weighted
+    system: System,
+    accuracy: Accuracy,
+    matrices: Sequence[tuple[complex, PETSc.Mat]],
+    vectors: Sequence[tuple[complex, PETSc.Vec]],
 ) -> float:
     """The weighted residual that may come of rounding, where A and b are these sums. Collective."""
     # A diagonal entry that cancels to exactly zero, as in K − ω²M, leaves no error behind.
     probe = accuracy.probe * (system.diagonal != 0)
-    products = sum(abs(weight) * abs(product(A, probe)) for weight, A in matrices)
-    return _rounding(system, accuracy, products, vectors)
-
-
-def bound_on_rounding(
-    system: System, accuracy: Accuracy, row_sums: Array, vectors: Weighted
-) -> float:
-    """A bound for `rounding_of_sums`, from the terms' absolute row sums alone. Collective."""
-    (off_diagonal, diagonal), sizes = row_sums, abs(accuracy.probe)
-    (largest,) = system.comm.max([sizes.max(initial=0)])
-    return _rounding(system, accuracy, largest * off_diagonal + sizes * diagonal, vectors)
-
-
-def _rounding(system: System, accuracy: Accuracy, products: Any, vectors: Weighted) -> float:
-    sizes = sum((abs(weight * f.array_r) for weight, f in vectors), products)
-    return EPS * math.sqrt(system.comm.sum([square(accuracy.weights * sizes)])[0])
+    parts = [abs(weight) * abs(product(A, probe)) for weight, A in matrices]
+    parts += [abs(weight) * abs(f.array_r) for weight, f in vectors]
+    return EPS * math.sqrt(system.comm.sum([square(accuracy.weights * sum(parts))])[0])
 
 
 def _load_share(shares: Array, fields: Fields) -> Array:

@@ -3,7 +3,7 @@
 import math
 from contextlib import closing
 
-from rbpc._affine.accuracy import SLACK, Accuracy, bound_on_rounding, rounding_of_sums
+from rbpc._affine.accuracy import SLACK, Accuracy, rounding_of_sums
 from rbpc._affine.driver import MARGIN
 from rbpc._affine.errors import CancellationError
 from rbpc._affine.fields import Fields, Partitions
@@ -166,9 +166,6 @@ class Misses:
         limit = max(SLACK * rtol, 100 * accuracy.weighted.rounding)
         matrices = list(zip(point.theta, terms._sum.terms, strict=True))
         vectors = list(zip(point.phi, terms.vectors, strict=True))
-        row_sums = np.tensordot(abs(point.theta), terms._sum.row_sums, 1)
-        if bound_on_rounding(system, accuracy, row_sums, vectors) <= limit:
-            return
         if (rounding := rounding_of_sums(system, accuracy, matrices, vectors)) > limit:
             self._driver.destroy()
             raise CancellationError(

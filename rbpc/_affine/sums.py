@@ -1,12 +1,11 @@
 """Weighted sums of matrices whose sparsity patterns may differ."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from rbpc._petsc import Array, PETSc, destroy, diagonal, native
+from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.comm import Comm
 from rbpc._smoother.traits import Prices
 
@@ -24,12 +23,15 @@ class MatrixSum:
     """
 
     def __init__(self, comm: Comm, terms: Sequence[PETSc.Mat]) -> None:
-        self._given, self.terms, union = terms, list(map(without_zeros, terms)), _union(terms)
-        # A subset with as many entries is the whole, and adding it is then a plain vector update.
-        self._whole = comm.max([entries(term) != entries(union) for term in terms]) == 0
-        if self._whole.any():
-            destroy(union)
-            union = terms[self._whole.argmax()]
+        self._given, self.terms, union = terms, list(map(without_zeros, terms)), terms[0]
+        self._whole = np.ones(len(terms), bool)
+        if comm.any(not _share_a_pattern(terms)):
+            union = _union(terms)
+            # A subset with as many entries is the whole, and is added by a plain vector update.
+            self._whole = comm.max([entries(term) != entries(union) for term in terms]) == 0
+            if self._whole.any():
+                destroy(union)
+                union = terms[self._whole.argmax()]
         self.pattern, self.prices = union, Prices.of(union)
         self.price_of_terms = sum(Prices.of(A).product for A in self.terms) / self.prices.product
         self._full: list[int] = []
@@ -40,19 +42,6 @@ class MatrixSum:
             self._full = [q for q, A in enumerate(terms) if self._whole[q] and self.terms[q] is A]
             if len(self._full) < len(terms):
                 self._scatters = _scatters(union, self.terms, self._full)
-
-    @cached_property
-    def row_sums(self) -> Array:
-        """For each term and each of this rank's rows: the absolute sum off the diagonal, and the
-        absolute entry on it. NaN if the term's format does not tell."""
-        sums = np.zeros((len(self.terms), 2, self.pattern.getLocalSize()[0]))
-        for (off, on), A in zip(sums, self.terms, strict=True):
-            on[:] = abs(diagonal(A)) if native.has_rows(A) else np.nan
-            for part in native.parts(A) if native.has_rows(A) else ():
-                filled = np.flatnonzero(np.diff(part.starts))
-                off[filled] += np.add.reduceat(abs(part.values), part.starts[filled])
-            off -= on
-        return sums
 
     def fill(self, out: PETSc.Mat, weights: Array) -> None:
         """Write the sum to a duplicate of ``pattern``."""
@@ -97,6 +86,19 @@ def entries(A: PETSc.Mat) -> tuple[str, int, tuple[int, int], float]:
 
 def _alike(terms: Sequence[PETSc.Mat]) -> bool:
     return len({(term.getType(), term.getBlockSize()) for term in terms}) == 1
+
+
+def _share_a_pattern(terms: Sequence[PETSc.Mat]) -> bool:
+    """Whether they do on this rank, as far as `native.parts` shows."""
+    if not (_alike(terms) and native.has_rows(terms[0])):
+        return False
+    return all(
+        np.array_equal(part.starts, first.starts)
+        and np.array_equal(part.columns, first.columns)
+        and (first.ghosts is None or np.array_equal(part.ghosts, first.ghosts))  # type: ignore[arg-type]
+        for first, *others in zip(*map(native.parts, terms), strict=True)
+        for part in others
+    )
 
 
 def _union(terms: Sequence[PETSc.Mat]) -> PETSc.Mat:
