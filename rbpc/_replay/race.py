@@ -43,9 +43,9 @@ class Race:
     @property
     def unjudged(self) -> list[str]:
         """The candidates that might lead, but lacked the time for one system. Not collective."""
-        cut = [run.candidate for run in _might_lead(self.runs) if not run.seconds]
-        names = [candidate.name for candidate in (*cut, self._running) if candidate]
-        return [*dict.fromkeys(names + self._left_out)]
+        cut = [run.candidate.name for run in _might_lead(self.runs) if not run.seconds]
+        running = [self._running.name, "any after it"] if self._running else []
+        return [*dict.fromkeys(cut + self._left_out + running)]
 
     def __iter__(self) -> Iterator[Run]:
         field = self._field

@@ -205,4 +205,4 @@ def test_a_set_up_that_never_ends_on_two_ranks_ends_with_the_budget(replay):
     assert result.returncode == 0, result.stderr
     results = json.loads(result.stdout)
     assert results["best_rbpc"] == "rbpc" and results["best_stock"]
-    assert "There was no time to judge: yours (python)." in results["caveats"]
+    assert "There was no time to judge: yours (python); any after it." in results["caveats"]
