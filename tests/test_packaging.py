@@ -1,6 +1,7 @@
 """A wheel built from the sdist, and a git URL, install what works outside the checkout."""
 
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -8,8 +9,11 @@ from pathlib import Path
 import pytest
 from support import run
 
+from rbpc import Basis
+
 ROOT = Path(__file__).parents[1]
-# A program that knows nothing of rbpc but its options, and prints each solve's iterations.
+# A program that knows nothing of rbpc but its options. For each of its two solvers it prints a line
+# with every solve's iterations.
 PROGRAM = """
 import sys, petsc4py
 petsc4py.init(sys.argv)
@@ -17,21 +21,28 @@ from petsc4py import PETSc
 from rbpc import gallery
 assert "installed" in gallery.__file__
 
-system, ksp = gallery.case1(8), PETSc.KSP().create()
-ksp.setFromOptions()
-for step in range(30):
-    mu = [step * 0.618 % 1]
-    A, b = system.matrix(mu), system.rhs(mu)
-    x = b.duplicate()
-    ksp.setOperators(A)
-    ksp.solve(b, x)
-    assert (b - A * x).norm() <= 1e-8 * b.norm()
-    print(ksp.getIterationNumber())
+system = gallery.case1(8)
+for prefix in ("one_", "two_"):
+    ksp = PETSc.KSP().create()
+    ksp.setOptionsPrefix(prefix)
+    ksp.setFromOptions()
+    for step in range(30):
+        mu = [step * 0.618 % 1]
+        A, b = system.matrix(mu), system.rhs(mu)
+        x = b.duplicate()
+        ksp.setOperators(A)
+        ksp.solve(b, x)
+        assert (b - A * x).norm() <= 1e-8 * b.norm()
+        print(ksp.getIterationNumber(), end=" ")
+    print()
 """
-WAYS = [
-    "-ksp_type cg -pc_type python -pc_python_type rbpc.RBIPC",
-    "-pc_type gamg -ksp_type python -ksp_python_type rbpc.RBKSP",
-]
+OPTIONS = """
+-one_ksp_type cg -one_pc_type python -one_pc_python_type rbpc.RBIPC -one_pc_rb_save one.rb
+-two_pc_type gamg -two_ksp_type python -two_ksp_python_type rbpc.RBKSP -two_ksp_rb_save two.rb
+-one_ksp_rtol 1e-8 -one_ksp_norm_type unpreconditioned
+-two_ksp_rtol 1e-8 -two_ksp_norm_type unpreconditioned
+"""
+USED_THE_INSTALLED_COPY = "import sys; assert 'installed' in sys.modules['rbpc'].__file__"
 
 
 def output_of(*command, **settings):
@@ -72,8 +83,17 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, package):
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(installed)}}
     assert "replay" in output_of(installed / "bin" / "rbpc", "--help", **outside)
     (tmp_path / "program.py").write_text(PROGRAM)
-    for way in WAYS:
-        options = f"{way} -ksp_rtol 1e-8 -ksp_norm_type unpreconditioned".split()
-        printed = output_of(sys.executable, "program.py", *options, **outside)
-        iterations = [*map(int, printed.split())]
+    lines = output_of(sys.executable, "program.py", *OPTIONS.split(), **outside).splitlines()
+    assert len(lines) == 2
+    for line in lines:
+        iterations = [*map(int, line.split())]
         assert sum(iterations[:10]) > 0 and sum(iterations[-10:]) <= sum(iterations[:10]) / 10
+
+    output_of(installed / "bin" / "rbpc", "merge", "one.rb", "two.rb", "-o", "both.rb", **outside)
+    one, two, both = (len(Basis.load(tmp_path / f"{name}.rb")) for name in ("one", "two", "both"))
+    assert 0 < both < one + two
+
+    example = re.search(r"^```python\n(.*?)^```", (ROOT / "README.md").read_text(), re.M | re.S)[1]
+    (tmp_path / "example.py").write_text(f"{example}\n{USED_THE_INSTALLED_COPY}")
+    (tmp_path / "firedrake.py").write_text("raise ImportError('the first example must do without')")
+    output_of(sys.executable, "example.py", **outside)
