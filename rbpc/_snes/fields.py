@@ -11,12 +11,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import numpy as np
+from rbpc._petsc import PETSc, destroy, native
+from rbpc._petsc.native import Integer, library
 
-from rbpc._petsc import PETSc, destroy
-
-library = ctypes.PyDLL(PETSc.__file__)
-Integer: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Bool: Any = ctypes.c_int8 if PETSc.Sys.getVersion() >= (3, 24) else ctypes.c_int
 
 OPERATIONS = ("setup", "solve", "view", "setfromoptions", "destroy", "reset")
@@ -67,8 +64,7 @@ class Offsets:
 
 def call(name: str, handle: int, *arguments: Any) -> None:
     """Call a function of PETSc's on an object."""
-    if code := getattr(library, name)(c_void_p(handle), *arguments):
-        raise PETSc.Error(code)
+    native.call(name, c_void_p(handle), *arguments)
 
 
 def address_of(name: str) -> int | None:

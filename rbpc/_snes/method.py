@@ -10,8 +10,9 @@ from contextlib import contextmanager
 from ctypes import byref, c_int, c_void_p
 
 from rbpc._petsc import PETSc
+from rbpc._petsc.native import Integer, library
 from rbpc._petsc.options import INNER_SNES_PREFIX
-from rbpc._snes.fields import OPERATIONS, Integer, call, library, offsets, pointer
+from rbpc._snes.fields import OPERATIONS, call, offsets, pointer
 
 NEWTON, TRUST_REGION, ONE_STEP, BOUNDED = "newtonls", "newtontr", "ksponly", "vinewtonrsls"
 

@@ -9,8 +9,9 @@ import numpy as np
 from rbpc._nonlinear.problem import Counts, Iterate
 from rbpc._petsc import Array, PETSc, destroy, version_of
 from rbpc._petsc.comm import Comm
+from rbpc._petsc.native import Integer, library
 from rbpc._snes import fields
-from rbpc._snes.fields import Integer, call, library, offsets
+from rbpc._snes.fields import call, offsets
 from rbpc._snes.inspection import stored_jacobian
 from rbpc._snes.method import Method
 
@@ -228,11 +229,17 @@ class Program:
             ):  # As petsc4py wraps them.
                 raise
             failures.append(error)
-            call("VecLockGet", self._x.handle, byref(locks := Integer()))
-            for _ in range(locks.value):
-                call("VecLockReadPop", self._x.handle)
+            _unlock(self._x)
         finally:
             library.PetscPopErrorHandler()
+
+
+def _unlock(x: PETSc.Vec) -> None:
+    """Release the lock that an error in a callback has left, in a PETSc that has locks."""
+    if hasattr(library, "VecLockGet"):
+        call("VecLockGet", x.handle, byref(locks := Integer()))
+        for _ in range(locks.value):
+            call("VecLockReadPop", x.handle)
 
 
 def _raises(ksp: PETSc.KSP) -> bool:

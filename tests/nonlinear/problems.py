@@ -110,15 +110,15 @@ class Program:
     ``prepare(program)`` runs before the options are read.
     """
 
-    def __init__(self, problem, text, prepare=None, mat_type="aij"):
+    def __init__(self, problem, text, prepare=None, mat_type="aij", comm=PETSc.COMM_WORLD):
         self.problem, self.calls = problem, Counter()
-        self.x = to_vec(np.zeros(problem.size))
+        self.x = to_vec(np.zeros(problem.size), comm=comm)
         self.own = slice(*self.x.getOwnershipRange())
-        self.J = to_mat(problem.jacobian(np.zeros(problem.size)))
+        self.J = to_mat(problem.jacobian(np.zeros(problem.size)), comm=comm)
         self.J = self.J if mat_type == "aij" else self.J.convert(mat_type)
         if problem.boundary == "none" and not isinstance(problem, Bistable):
             self.J.setNullSpace(PETSc.NullSpace().create(constant=True))
-        self.snes = snes = PETSc.SNES().create()
+        self.snes = snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix(f"nonlinear{next(_prefixes)}_")
         snes.setFunction(self.residual, self.x.duplicate())
         snes.setJacobian(self.jacobian, self.J)
@@ -164,13 +164,13 @@ class Program:
         residual = self.problem.residual
         return np.linalg.norm(residual(u)) / np.linalg.norm(residual(self.start))
 
-    def sweep(self, mus, rtol=1e-8):
+    def sweep(self, mus, start=None):
         """Solve for each of ``mus``, insist on the tolerance, and return the calls of each."""
         calls = []
         for mu in mus:
-            u = self.solve(mu)
+            u = self.solve(mu, start)
             assert self.snes.getConvergedReason() > 0
-            assert self.reduction(u) <= rtol
+            assert self.reduction(u) <= 1e-8
             calls.append(self.calls.copy())
         return calls
 
