@@ -110,12 +110,19 @@ class Batch:
         floor = np.maximum(self.errors(rows) / 2, self.request.allowed(self.values.take(rows, 0)))
         return self._comm.agree((rounding > floor).any(axis=1))
 
-    def shortfalls(self, solution: Solution) -> Array:
+    def shortfalls(self, rows: Array, solution: Solution) -> Array:
         """For each sample and problem, the squared factor by which the residual is too large."""
-        needed = np.full(solution.relative.shape[1], _SENTINEL_RESIDUAL)
-        needed[: 1 + len(self._model.outputs.adjoints)] = self.request.residual
-        shortfalls: Array = np.where(needed < np.inf, solution.relative / needed, 0) ** 2
-        return shortfalls
+        outputs, shortfalls = self._model.outputs, solution.relative / _SENTINEL_RESIDUAL
+        own = slice(1 + len(outputs.adjoints))
+        shortfalls[:, own] = 0
+        if self.request.gradient:
+            samples = self.samples[rows]
+            values = abs(outputs.total(samples.psi * solution.terms))[:, outputs.adjoints]
+            # A misfit vanishes faster than its gradient, for which the change with the load stands.
+            values = np.maximum(values, abs(self._model.responses(samples, solution)))
+            needed = self.request.residuals(values, solution.scales)
+            shortfalls[:, own] = solution.relative[:, own] / np.column_stack([needed.min(axis=1), needed])
+        return shortfalls**2
 
     def gradients(self, slopes: Array) -> Array:
         """Of all samples, from the derivatives of their θ, φ and ψ."""
@@ -137,7 +144,7 @@ class Batch:
             solution.rounding,
             model.products(solution),
             solution.displacement,
-            self.shortfalls(solution).max(axis=1),
+            self.shortfalls(rows, solution).max(axis=1),
             sensitivities,
         )
 

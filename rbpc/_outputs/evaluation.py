@@ -8,8 +8,8 @@ import numpy as np
 
 from rbpc._petsc import Array, Scalar
 
-# For a gradient, the relative residuals must be this share of √rtol.
-_GRADIENT_SHARE = 0.1
+# A value is taken to lie between these shares of its scale. The least keeps residuals above rounding.
+_LEAST_SHARE, _USUAL_SHARE = 4e-5, 0.4
 # The rtol that gradients are held to if only atol is given, and the least that they are held to.
 _USUAL_RTOL, _LEAST_RTOL = 1e-6, 1e-12
 
@@ -59,8 +59,13 @@ class Request:
         allowed: Array = (self.atol + self.rtol * np.abs(values)) / (1 + self.rtol)
         return allowed
 
-    @property
-    def residual(self) -> float:
-        """The relative residual that solutions and adjoints need for a gradient, if one is asked."""
+    def residuals(self, values: Array, scales: Array) -> Array:
+        """The relative residuals at which gradients are good to a fraction of √rtol.
+
+        An error in the solution or the adjoint changes a gradient in proportion to ``scales``,
+        the products of their norms. The ``values`` may be far smaller.
+        """
         rtol = max(self.rtol or _USUAL_RTOL, _LEAST_RTOL)
-        return _GRADIENT_SHARE * math.sqrt(rtol) if self.gradient else math.inf
+        shares = np.fmin((values + self.atol / rtol) / scales, _USUAL_SHARE).clip(_LEAST_SHARE)
+        residuals: Array = math.sqrt(rtol) / 4 * shares
+        return residuals

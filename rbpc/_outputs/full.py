@@ -15,10 +15,12 @@ from rbpc._outputs.model import NOISE, Model, Solution
 from rbpc._outputs.samples import Samples
 from rbpc._petsc import EPS, Array, Scalar
 
-# A sample is solved to a residual of rtol, or of this if less, and then refined.
-_LOOSEST = 1e-5
+# A sample is solved to a residual of rtol / 10, or of this if less, and then refined.
+_LOOSEST = 1e-6
 # The digits of one refinement. Its change to a value bounds the error that it leaves.
 _REFINING_DIGITS = 2.0
+# That change may cancel by chance, so this share of what it would be without cancelling is added.
+_UNCANCELLED = 0.1
 # A refinement that is over this share of the last one is rounding error.
 _STALLED = 0.25
 # On the ratios that one solve shows. The first order has either sign, and may be small by chance,
@@ -69,23 +71,32 @@ def smooth_noise(model: Model, sample: Samples) -> Array:
 
 
 def settle(
-    model: Model, sample: Samples, guess: Array, request: Request
+    model: Model, sample: Samples, starts: Array, request: Request
 ) -> tuple[Estimates, Correction, list[Array]]:
-    """Solve a sample in full; its estimates, its correction, and for a gradient its adjoints."""
+    """Solve a sample in full; its estimates, its correction, and for a gradient the adjoints'.
+
+    ``starts`` holds a guess for the solution, and for a gradient one for each adjoint.
+    """
     family, outputs = model.space.family, model.outputs
     family.move_to(sample)
-    load = sample.phi[0] @ family.loads
-    x = family.solve(load, guess, min(request.rtol, _LOOSEST), False)
+    load, guess = sample.phi[0] @ family.loads, starts[0]
+    x = family.solve(load, guess, min(request.rtol / 10, _LOOSEST), False)
     x, terms, errors = _refined(model, sample, load, x, request)
     sensitivities, adjoints = np.empty((1, len(outputs.adjoints), 0), Scalar), []
     if request.gradient:
         loads = without_null_space(family, _adjoint_loads(model, sample, x))
-        adjoints = [family.solve(g, 0 * g, request.residual / 100, True) for g in loads]
+        # An output that is small beside the solution needs as many digits more of its adjoint.
+        weights = model.space.sketch.weights_at(sample.theta[0])
+        parts = loads.conj() @ x, abs(loads) ** 2 @ weights**2, abs(x) ** 2 @ weights**-2
+        pairings, *squares = abs(family.comm.sum(np.broadcast_arrays(*parts)))
+        rtols = request.residuals(pairings, np.sqrt(squares[0] * squares[1])) / 10
+        problems = zip(loads, starts[1:], family.comm.agree(rtols), strict=True)
+        adjoints = [family.solve(g, z, rtol, True) for g, z, rtol in problems]
         images = [-products(term, x[None]) for term in family.matrices]
         sensitivities = family.comm.sum(np.conj(adjoints) @ np.vstack([*images, family.loads]).T)
     estimates = Estimates(terms, errors, 0 * errors, np.zeros(1), np.zeros(1), sensitivities)
     step = np.where(abs(x - guess) < NOISE * abs(x), 0, x - guess)
-    return estimates, Correction(guess, step, family.multiply(step, False)), adjoints
+    return estimates, Correction(guess, step, family.multiply(step, False)), [*(adjoints - starts[1:] if adjoints else ())]
 
 
 def ratios(
@@ -146,8 +157,9 @@ def _refined(
         images = outputs.images(x[None])
         terms = comm.sum(outputs.pairings(x[None], outputs.vectors, images)) + outputs.constants
         g = outputs.loads(sample.psi, outputs.vectors, images)[0]
-        change, size, reach = comm.sum([g.conj() @ step, abs(g) @ abs(x), abs(g) @ weights])
-        errors = abs(outputs.change(change[None])) + EPS * abs(outputs.change(size[None]))
+        spread = abs(g) @ (_UNCANCELLED * abs(step) + EPS * abs(x))
+        change, spread, reach = comm.sum([g.conj() @ step, spread, abs(g) @ weights])
+        errors = abs(outputs.change(change[None])) + abs(outputs.change(spread[None]))
         # The step may have missed the rows of an output, and the next may be anywhere.
         (largest,) = comm.max([(abs(step) / np.where(weights > 0, weights, np.inf)).max(initial=0)])
         unseen = abs(outputs.change(reach[None])) * largest * 10**-_REFINING_DIGITS

@@ -127,10 +127,11 @@ class Learner:
         """Solve a sample in full, and ``check`` the calibration on it; what could be learned."""
         rows = np.array([row])
         sample, solution = batch.samples[rows], self._solution(batch, rows)
+        problems = 1 + batch.request.gradient * len(self.model.outputs.adjoints)
         # A poor Galerkin solution of an indefinite problem is a worse start than none.
-        useful = check or solution.relative[0, 0] < 1
-        (guess,) = full.guesses(self.model, solution.coefficients[:, 0, : self.size * useful])
-        estimates, correction, adjoints = full.settle(self.model, sample, guess, batch.request)
+        useful = solution.relative[0, :problems, None] < (np.inf if check else 1)
+        starts = full.guesses(self.model, useful * solution.coefficients[0, :problems])
+        estimates, correction, adjoints = full.settle(self.model, sample, starts, batch.request)
         batch.store(rows, FULL, estimates)
         if check:
             self._calibrate(sample, solution, {0: correction})
@@ -147,7 +148,7 @@ class Learner:
         return self._comm.agree(self.model.solve(batch.samples[rows], self.size))
 
     def _choose(self, batch: Batch, rows: Array, solution: Solution, count: int) -> list[Pick]:
-        excess, scores = batch.excess(rows), batch.shortfalls(solution)
+        excess, scores = batch.excess(rows), batch.shortfalls(rows, solution)
         adjoints = self.model.outputs.adjoints
         blame = np.column_stack([excess.max(axis=1), excess[:, adjoints]])
         # An adjoint that is exact, as that of an energy, has nothing to add.

@@ -54,6 +54,8 @@ class Solution:
     """The squared norm of the solution's residual over the diagonal: the scale of |error|²."""
     rounding: Array
     """Samples × outputs."""
+    scales: Array
+    """Samples × adjoints: the product of the solution's energy norm and the adjoint's, roughly."""
 
 
 class Model:
@@ -110,12 +112,19 @@ class Model:
         terms = self.outputs.pairings(a, self._duals[: len(self.outputs.owners)], self._images(a))
         terms += self.outputs.constants
         rounding = self._rounding(samples, coefficients, terms)
-        return Solution(coefficients, terms, *self._residuals(samples, coefficients), rounding)
+        return Solution(coefficients, terms, *self._residuals(samples, coefficients), *rounding)
 
     def products(self, solution: Solution) -> Array:
         """‖r_p‖·‖r_d‖, as samples × outputs."""
         primal, duals = np.split(solution.residuals[:, : 1 + len(self.outputs.adjoints)], [1], 1)
         return self.outputs.change(primal * duals)
+
+    def responses(self, samples: Samples, solution: Solution) -> Array:
+        """zᴴf, as samples × adjoints: the change of an output with the size of the load."""
+        z = solution.coefficients[:, 1 : 1 + len(self.outputs.adjoints)]
+        loads = samples.phi @ self._loads[:, : z.shape[2]]
+        responses: Array = np.einsum("mdn,mn->md", z.conj(), loads)
+        return responses
 
     def sensitivities(self, samples: Samples, solution: Solution) -> Array:
         """zᴴ·∂(f − A·x)/∂θ and the same by φ, as samples × adjoints × coefficients."""
@@ -198,8 +207,8 @@ class Model:
         relative = np.where(norms == 0, 0, norms / whole)
         return residuals, norms, relative, (squares[:, 0] * softness[..., 0] ** 2).sum(axis=1)
 
-    def _rounding(self, samples: Samples, coefficients: Array, terms: Array) -> Array:
-        """Of each output: from the reduced matrix, and from the sums that give its value."""
+    def _rounding(self, samples: Samples, coefficients: Array, terms: Array) -> tuple[Array, Array]:
+        """That of each output, from the reduced matrix and from its own sums; and the scales."""
         outputs, size = self.outputs, coefficients.shape[2]
         pivots = abs(np.diagonal(self._matrices, axis1=1, axis2=2)[:, :size])
         roots = np.sqrt(abs(samples.theta) @ pivots)
@@ -207,8 +216,8 @@ class Model:
         felt = energies[:, 0] @ self._couplings[:size, :size]
         solving = outputs.change(np.einsum("mpn,mn->mp", energies[:, 1:], felt))
         summing = outputs.total(abs(samples.psi) * (abs(terms) + abs(outputs.constants)))
-        rounding: Array = _ROUNDING * EPS * (solving + summing)
-        return rounding
+        norms = np.sqrt(np.einsum("mpn,mpn->mp", energies, energies))
+        return _ROUNDING * EPS * (solving + summing), norms[:, :1] * norms[:, 1:]
 
 
 def _flat(sketches: Array) -> Array:

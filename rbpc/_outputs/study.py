@@ -30,6 +30,8 @@ _FEW = 2
 _REGROWN = 1.1
 # Calls of few samples, as an optimiser makes, are audited once in at most so many samples.
 _LONGEST_PAUSE = 64
+# The seconds before a progress bar shows.
+_DELAY = 1.0
 
 
 class Study:
@@ -53,7 +55,7 @@ class Study:
         stride = -(-len(mus) // length)
         waiting, done, asked = list(range(stride)), [], len(mus)
         self._audits.tick(len(mus))
-        bar = progress(self._comm, "evaluate", total=len(mus), unit="sample", delay=1)
+        bar = progress(self._comm, "evaluate", total=len(mus), unit="sample", delay=_DELAY)
         with bar, np.errstate(all="ignore"):
             while waiting:
                 numbers = np.arange(waiting.pop(0), len(mus), stride)

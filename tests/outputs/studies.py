@@ -234,3 +234,14 @@ def worst(study, mus, result, rtol, atol=0.0):
     # The direct solver has rounding errors of its own.
     estimates = result.errors + 1e-3 * rtol * abs(exact)
     return (errors / (atol + rtol * abs(exact))).max(), (errors / estimates).max()
+
+
+def gradient_error(study, mus, gradients):
+    """The largest error of μ·∂s/∂μ, relative to the largest of these and s."""
+    exact = study.differences(mus) * mus[:, None]
+    scales = np.maximum(abs(exact).max(axis=2), abs(study.exact(mus)))
+    return (abs(gradients * mus[:, None] - exact).max(axis=2) / scales).max()
+
+
+def full_solves(solver):
+    return solver.stats.solves - solver.stats.hits
