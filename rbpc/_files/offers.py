@@ -5,7 +5,7 @@ this job has found, or it lies near the span of the basis. One of another proble
 shows neither, so its vectors are never read.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection
 
 import numpy as np
@@ -15,14 +15,19 @@ from rbpc._files.sketch import ROUNDING
 from rbpc._petsc import Array, Scalar, square
 
 # The distances here are shares of a solution's length.
-_NEAR = 3e-3
+_NEAR = 1e-3
 """Smooth solutions of two different problems agree only to a digit or two."""
-_EXPLAINED = _NEAR / 30
+_EXPLAINED = _NEAR / 10
 """Once a span holds one solution so well, most others of the problem are near it."""
 
+# Once the job's own last few solutions have all been far nearer, so must another's be: within
+# this factor of the farthest.
+_RECENT, _SPREAD = 3, 300
 # A solution helps if it leaves at most this share of the squared error. At a lower rate, a
 # hundred vectors would not gain five digits.
 _HELPS = 0.8
+# A miss shows that detail below the resolution may matter, and lets the basis grow by this share.
+_SPARE = 0.25
 # A file is taken whole if it holds a solution of this job's to so many times its resolution.
 _NEARLY_A_HIT = 100
 
@@ -40,6 +45,7 @@ class Offers:
         self._span: Array = np.empty((0, length), Scalar)  # Orthonormal rows.
         self._remainders: Array = np.empty((0, length), Scalar)
         self._facts: Array = np.zeros(0, _FACTS)
+        self._own_distances = deque([1.0], _RECENT)
 
     def add(self, files: dict[str, tuple[Array, float]]) -> None:
         """Take in files, each by name with the sketches of its solutions and their resolution."""
@@ -76,41 +82,44 @@ class Offers:
         Call it before the span is extended by that solution.
         """
         error = _without(self._span, solution)
+        self._own_distances.append(square(error) ** 0.5)
         if square(error) <= _EXPLAINED**2 or len(self._facts) == 0:
             return False
         # A copy of the solution would explain it alone, and so tell nothing of the others.
         direction = error[None] / square(error) ** 0.5
-        others = np.flatnonzero(_lengths(_without(direction, self._remainders)) > _NEAR / 2)
+        others = np.flatnonzero(_lengths(_without(direction, self._remainders)) > _NEAR)
         helpers = others[_pursue(self._remainders[others], error)]
-        if len(helpers) == 0:
-            return False
         self._facts["helpful"][helpers] = True
-        sizes = Counter(self._facts["file"])
-        largest = self._facts["file"] == max(self._facts["file"][helpers], key=sizes.__getitem__)
+        # A large file often holds a job's first solution, and then spares it all further misses.
+        files = self._facts["file"][helpers if len(helpers) or len(self._span) else slice(None)]
+        if len(files) == 0:
+            return False
+        largest = self._facts["file"] == max(files, key=Counter(self._facts["file"]).__getitem__)
         rows = self._remainders[largest].T
         lacking = square(error - rows @ lstsq(rows, error, lapack_driver="gelsy")[0]) ** 0.5
         self._facts["certain"][largest] |= lacking <= _NEARLY_A_HIT * resolution
         return bool(lacking <= resolution)
 
-    def choose(self, room: int, spare: float, resolution: float) -> dict[str, list[int]]:
+    def choose(self, room: int, has_missed: bool, resolution: float) -> dict[str, list[int]]:
         """The rows to take from each file: at most ``room``, and none that was chosen before.
 
         These are all that the span lacks at their resolution, or at ``resolution`` if that is
-        coarser, the farthest first. Finer ones follow, as a share ``spare`` of the basis.
+        coarser, the farthest first. Some finer ones follow, if a guess has just missed.
         """
         facts, remainders, finer = self._facts, self._remainders, 0
         levels = np.maximum(facts["resolution"], resolution)
+        near = min(_NEAR, _SPREAD * max(self._own_distances))
         chosen: dict[str, list[int]] = {}
         for size in range(len(self._span), len(self._span) + room):
             lengths = _lengths(remainders)
             free = ~facts["chosen"] & (lengths > ROUNDING)
             certain = free & facts["certain"]
-            fitting = certain if certain.any() else free & (facts["helpful"] | (lengths <= _NEAR))
+            fitting = certain if certain.any() else free & (facts["helpful"] | (lengths <= near))
             if not fitting.any():
                 break
             best = int((fitting * lengths / levels).argmax())
             finer += int(lengths[best] <= levels[best] and not certain[best])
-            if finer > spare * (size + 1 - finer):
+            if finer > has_missed * _SPARE * (size + 1 - finer):
                 break
             facts["chosen"][best] = True
             chosen.setdefault(facts["file"][best], []).append(int(facts["row"][best]))
@@ -124,7 +133,7 @@ class Offers:
 
     def unlike(self) -> set[str]:
         """The files of which no solution comes anywhere near the span."""
-        return self._files_with_all(_lengths(self._remainders) > 10 * _NEAR)
+        return self._files_with_all(_lengths(self._remainders) > 3 * _NEAR)
 
     def _files_with_all(self, flags: Array) -> set[str]:
         return set(self._facts["file"]) - set(self._facts["file"][~flags])
@@ -132,8 +141,9 @@ class Offers:
 
 def _pursue(rows: Array, error: Array) -> list[int]:
     """The rows that make up ``error``, by orthogonal matching pursuit; none if they fall short."""
-    helpers = []
-    while len(rows) and square(error) > _EXPLAINED**2:
+    # Any smooth vector may gain a little by chance, so together they must gain a digit.
+    helpers, goal = [], min(_NEAR**2, square(error) / 100)
+    while len(rows) and square(error) > goal / 100:
         lengths = np.maximum(_lengths(rows), ROUNDING)
         gains = abs(rows @ error.conj()) / lengths
         best = int(gains.argmax())
@@ -142,7 +152,7 @@ def _pursue(rows: Array, error: Array) -> list[int]:
         helpers.append(best)
         direction = rows[best : best + 1] / lengths[best]
         error, rows = _without(direction, error), _without(direction, rows)
-    return helpers if square(error) <= _NEAR**2 else []
+    return helpers if square(error) <= goal else []
 
 
 def _without(span: Array, rows: Array) -> Array:

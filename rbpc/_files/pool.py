@@ -25,13 +25,11 @@ _POOL = PETSc.Log.Event("RBPool")
 _LONGEST_PAUSE = 256
 # A folder is listed at most once in a solve for each so many entries, which take about 0.1 ms.
 _ENTRIES_FOR_A_SOLVE = 256
-# Each miss shows that finer detail is needed, and lets the basis grow by this share for that.
-_SPARE = 0.25
 # So many files are worth merging. Of the jobs that could, only one in so many does, so that
 # jobs that run in step do not all write the same.
 _FILES_TO_MERGE, _ONE_IN = 16, 6
 # Once this many solves in a row have learned nothing, the basis shows what the problem is.
-_SETTLED = 8
+_SETTLED = 3
 
 
 class Pool:
@@ -149,10 +147,12 @@ class Pool:
         offers.extend_span(new)
         complaint = self._list()
         room = min(self._max_size, sketch.MOST_VECTORS) - len(block)
-        chosen = offers.choose(room, _SPARE * self._has_missed, block.weights.resolution)
+        chosen = offers.choose(room, self._has_missed, block.weights.resolution)
         skipped = dict(folder.skipped)
         if self._solves_without_news >= _SETTLED and len(block) and not self._has_warned:
-            skipped["of another problem or numbering"] = sorted(offers.unlike() - {*chosen})
+            skipped["of another problem, numbering or range of parameters"] = sorted(
+                offers.unlike() - {*chosen}
+            )
         return chosen, folder.room, folder.entries, complaint or _describe(skipped)
 
     def _read(self, block: Block, name: str, rows: list[int]) -> Array:

@@ -87,6 +87,7 @@ class Saver:
             # The rename protects against a killed job. Waiting for the disk would outlast a solve.
             self._checksum = _written[self._path] = self._writer.save(basis._contents(), sync=False)
         except OSError as error:
+            _drop_tracebacks(error)
             self._failures.failed()
             if not self._has_failed:
                 self._has_failed = True
@@ -121,3 +122,9 @@ class Saver:
                 return int.from_bytes(file.read(WORD), "little")
         except OSError:
             return None
+
+
+def _drop_tracebacks(error: BaseException | None) -> None:
+    """They would keep the frame of a destroy hook alive, and in it the object that PETSc frees."""
+    while error is not None:
+        error.__traceback__, error = None, error.__context__

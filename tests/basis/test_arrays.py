@@ -72,9 +72,7 @@ def test_arrays_in_the_old_coordinates_go_with_a_compression():
 
 def test_every_damaged_byte_and_every_cut_is_noticed(path):
     data = VERSION_3.read_bytes()
-    flipped = (
-        data[:i] + bytes([data[i] ^ 1 << i % 8]) + data[i + 1 :] for i in range(len(data))
-    )
+    flipped = (data[:i] + bytes([data[i] ^ 1 << i % 8]) + data[i + 1 :] for i in range(len(data)))
     for damaged in (*flipped, *(data[:i] for i in range(0, len(data), 4))):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="cannot load"):

@@ -109,7 +109,7 @@ def with_another_load(system):
 OTHERS = {
     "numbering": renumbered,
     "load": with_another_load,
-    "matrix": lambda system: rbpc.gallery.thermal_block(CELLS, (4, 1, 1)),
+    "matrix": lambda system: rbpc.gallery.thermal_block(CELLS, (1, 2, 2)),
 }
 
 
@@ -123,7 +123,7 @@ def test_the_files_of_another_problem_are_neither_read_nor_removed(
     context, [warning] = work(system, folder, MUS[:80], Affine)
     misses([alone], MUS[:80])
     assert context.stats.iterations == alone.context.stats.iterations
-    assert "(of another problem or numbering)" in warning
+    assert "(of another problem, numbering or range of parameters)" in warning
     assert before.items() <= contents(folder).items()
 
 

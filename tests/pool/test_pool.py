@@ -38,14 +38,13 @@ def eager(monkeypatch):
 
 @pytest.mark.parametrize("front", FRONTS)
 def test_four_solvers_iterate_about_as_often_as_one(front, system, folder):
-    make = FRONTS[front]
-    alone = misses([make(system)], MUS[:160])
-    together = misses([make(system, f"-pool {folder}") for _ in range(4)], MUS[:160])
-    print(front, alone, together)
-    assert together <= 1.3 * alone < 130
-    later = misses([make(system, f"-pool {folder}")], MUS[160:])
-    print(later)
-    assert later <= 10
+    make, mus = FRONTS[front], MUS
+    if front == "RBSNES":  # With four parameters, its basis would not be complete.
+        system, mus = rbpc.gallery.thermal_block(6, (2, 1, 1)), MUS[:, :2] ** 0.5
+    alone = misses([make(system)], mus[:160])
+    together = misses([make(system, f"-pool {folder}") for _ in range(4)], mus[:160])
+    assert together <= 1.3 * alone < 80
+    assert misses([make(system, f"-pool {folder}")], mus[160:]) <= 8
 
 
 @pytest.mark.parallel([2, 3])
@@ -131,7 +130,9 @@ def test_many_small_jobs_gain_and_read_and_keep_little(folder):
     system = rbpc.gallery.thermal_block(6)
     result, traffic = jobs.take_turns(system, 60, 10, 8, folder)
     vector = 2 * 8 * 7**3  # With its sketch.
-    print(np.count_nonzero(result.iterations[240:]), traffic.kept / vector, max(traffic.read) / vector)
+    print(
+        np.count_nonzero(result.iterations[240:]), traffic.kept / vector, max(traffic.read) / vector
+    )
     assert not result.failure
     assert np.count_nonzero(result.iterations[240:]) <= 240 / 4
     assert traffic.kept <= 150 * vector
