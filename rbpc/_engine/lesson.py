@@ -11,6 +11,7 @@ from rbpc._engine.guess import Miss
 from rbpc._engine.refiner import Refined, Tally, refine
 from rbpc._guess.fit import Fit
 from rbpc._petsc import Scalar
+from rbpc._policy.budget import saving
 from rbpc._smoother.auto import Auto
 from rbpc._stats import Entry, Outcome
 
@@ -95,7 +96,18 @@ def _settle(
             share = max(0.0, 1 - work / (budget.whole_solve or work or 1.0))
     # Only a solve that has reached its tolerance shows what a whole one takes.
     spent = budget.settle(work if miss and outcome is not Outcome.FAILED else 0.0, share, gained)
-    return work + spent + 1, max(work, budget.whole_solve * (share > 0)) + 1
+    lacked, interpreter = (
+        max(miss.gap.digits, 0.0) if miss else 0.0,
+        plan.learner.prices.starting_a_ksp,
+    )
+    whole = plan.smoother.alone(lacked + gained if miss else plan.digits) if share else None
+    if whole is None:
+        saved = budget.whole_solve * saving(share)
+    else:
+        saved = whole - (plan.smoother.alone(lacked) or 0.0) * (miss is not None)
+    # A smoother that is named needs no interpreter by itself.
+    alone = work + saved + 1 + interpreter * isinstance(plan.smoother, Auto)
+    return work + spent + 1 + interpreter * (1 if plan.backed_off else 2), alone
 
 
 def _extend(attempt: Attempt, ending: Ending, miss: Miss, result: Refined) -> tuple[bool, Tally]:

@@ -51,7 +51,7 @@ class Budget:
         if work > 0 and not self.whole_solve:
             self.whole_solve, self._credit = work, _ADVANCE * work
         if work > 0 and share <= 0.5:
-            self.whole_solve = work / (1 - _saving(share))
+            self.whole_solve = work / (1 - saving(share))
         elif work > 0.9 * self.whole_solve:
             share = gained = 0.0  # The host's test is relative to its first residual, say.
         if not self.open:
@@ -75,9 +75,9 @@ class Budget:
         self._best = max(share, best_share), max(held, best_held)
         self._recent.append((share, held))
         progress = _FOR_PROGRESS * max(share - best_share, 0)
-        return _saving(share) + progress + _FOR_PROMISE * max(held - best_held, 0)
+        return saving(share) + progress + _FOR_PROMISE * max(held - best_held, 0)
 
 
-def _saving(share: float) -> float:
-    """The first digits of a solve are the cheapest, so a guess saves less than its share."""
+def saving(share: float) -> float:
+    """The share of the work that a guess saves by that of the digits. The first are cheapest."""
     return float(share**1.5)

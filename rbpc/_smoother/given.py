@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rbpc._petsc import PETSc, native
+from rbpc._petsc import PETSc, native, version_of
 from rbpc._petsc.krylov import Run
 from rbpc._petsc.symmetry import is_hermitian_inverse, is_linear
 from rbpc._petsc.system import System
@@ -19,6 +19,7 @@ class Given(Smoother):
         self._pc = pc
         self._deferred: PETSc.PC | None = None
         self._reused = False
+        self._version: tuple[int, int] | None = None
         self._found: dict[tuple[str, str], bool] = {}
         self._retest = Backoff()
 
@@ -63,7 +64,11 @@ class Given(Smoother):
             self._pc.setUpOnBlocks()
             if self._reused:
                 release_blocks(self._pc)
-            self.apply_cost = costs_of(self._pc.getType()).apply
+        if not self.deferred:
+            costs, version = costs_of(self._pc.getType()), version_of(task.system.P)
+            self.apply_cost, changed, self._version = costs.apply, version != self._version, version
+            if costs.renew and not native.reuses(self._pc) and task.system.comm.any(changed):
+                self.upkeep += costs.renew
         self._reused = self.deferred
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool = False) -> None:

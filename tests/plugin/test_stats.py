@@ -26,10 +26,11 @@ def stats_after(host, systems, rb="", pc="sor", **settings):
 def test_the_totals_count_every_iteration(host):
     ksp, stock = host.ksp("sor"), STOCK.ksp("sor")
     assert str(host.context(ksp).stats) == "no solves so far"
-    steps = [host.iterations(ksp, S, f) for S, f in SWEEP]
+    sweep = [(plate(64, mu), np.ones(64**2)) for mu in np.random.default_rng(0).random(40)]
+    steps = [host.iterations(ksp, S, f) for S, f in sweep]
     stats = host.context(ksp).stats
     assert (stats.solves, stats.hits, stats.iterations) == (40, steps.count(0), sum(steps))
-    saved = sum(STOCK.iterations(stock, S, f) for S, f in SWEEP) / sum(steps)
+    saved = sum(STOCK.iterations(stock, S, f) for S, f in sweep) / sum(steps)
     assert 1.5 < stats.speed_up < saved
     assert f"basis: {len(host.context(ksp).basis)} vectors" in str(stats)
     assert "cause" not in str(stats)
