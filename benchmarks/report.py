@@ -43,6 +43,33 @@ _ESTIMATE: Column = "Estimated", lambda race, run: number(run.estimate, "×")
 _FULL = [_PROBLEM, _UNKNOWNS, _SOLVES, _PEER, *_TOTALS, *_LEARNED]
 
 
+def _count(name: str, unit: float = 1) -> Callable[[Race, Run], str]:
+    return lambda race, run: number(race.counts[name] / unit)
+
+
+def _iterated(run: Run) -> str:
+    return f"{sum(map(bool, run.iterations)):,}"
+
+
+_POOL: list[Column] = [
+    ("Jobs", lambda race, run: race.title),
+    _UNKNOWNS,
+    ("Solves that iterate: alone", lambda race, run: _iterated(race.best)),
+    ("Pooled", lambda race, run: _iterated(run)),
+    ("Alone, s", lambda race, run: _seconds(race.best)),
+    ("Pooled, s", lambda race, run: _seconds(run)),
+    ("Median job reads, MiB", _count("read", 2**20)),
+    ("At most", _count("most", 2**20)),
+    ("Folder at most, MiB", _count("kept", 2**20)),
+]
+_KILLS: list[Column] = [
+    ("Jobs killed", _count("kills")),
+    ("Files merged and removed", _count("removed")),
+    ("Of those, lost", _count("lost")),
+    ("Files that fail to load", _count("unreadable")),
+]
+
+
 def tables(results: Results) -> dict[str, str]:
     """The blocks of docs/benchmarks.md for which there are results."""
 
@@ -57,6 +84,8 @@ def tables(results: Results) -> dict[str, str]:
         "estimates": _table(races("estimates"), [_PROBLEM, *_TOTALS, _ESTIMATE]),
         "loose": _table(races("loose"), [_PROBLEM, _PEER, *_TOTALS]),
         "awkward": _table(races("awkward"), [_PROBLEM, _UNKNOWNS, *_TOTALS, _ITERATIONS]),
+        "pool": _table(races("pool"), _POOL),
+        "kills": _table([race for race in races("pool") if "kills" in race.counts], _KILLS),
         "paper": _table(paper, [_PROBLEM, _SOLVER, _PEER, *_TOTALS, *_LEARNED]),
         "public": _table(races("public"), [_PROBLEM, _SOLVER, *_FULL[1:]]),
         "scale": _table(pairs, [_PROBLEM, _UNKNOWNS, _PEER, *_TOTALS, *_EACH]),

@@ -67,6 +67,8 @@ class Race:
     unknowns: int
     ours: list[Run]
     peers: list[Run]
+    counts: dict[str, int] = field(default_factory=dict)
+    """Other figures, which only the section's own table shows."""
 
     @property
     def best(self) -> Run:

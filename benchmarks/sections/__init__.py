@@ -19,6 +19,7 @@ SECTIONS = {
     "estimates": Section("The same, beside rbpc's own estimate of its gain", "estimates", 2.5),
     "loose": Section("The same on one rank, at PETSc's default tolerance", "loose", 2),
     "awkward": Section("The default smoother on awkward matrices", "awkward", 1),
+    "pool": Section("Jobs that learn together, and jobs that are killed", "pool", 3),
     "paper": Section("The paper's two cases, from their matrices", "paper", 1),
     "forms": Section("The same from Firedrake's forms", "forms", 2, compiles=True),
     "public": Section("Public problems, if RBPC_TEST_DATA names them", "public", 0.3),
