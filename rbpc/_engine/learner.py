@@ -68,8 +68,9 @@ class Learner:
         with _PROJECT:
             if native.has_rows(system.A):
                 fit = self._sampled.fit(system, start)
-                # On a small system, the interpreter's own time swamps all such costs.
-                work = min(6 * self._sampled.work / prices.product, prices.rows / 500)
+                work = 6 * self._sampled.work / prices.product + 2 * prices.starting_a_ksp
+                # On a small system the interpreter swamps all else, and time is of no account.
+                work = min(work, prices.rows / 500)
             else:
                 if system.transposed not in self._sketched:
                     self._sketched[system.transposed] = SketchedGuess(self.block, system)

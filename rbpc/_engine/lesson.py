@@ -96,15 +96,12 @@ def _settle(
             share = max(0.0, 1 - work / (budget.whole_solve or work or 1.0))
     # Only a solve that has reached its tolerance shows what a whole one takes.
     spent = budget.settle(work if miss and outcome is not Outcome.FAILED else 0.0, share, gained)
-    lacked, interpreter = (
-        max(miss.gap.digits, 0.0) if miss else 0.0,
-        plan.learner.prices.starting_a_ksp,
-    )
-    whole = plan.smoother.alone(lacked + gained if miss else plan.digits) if share else None
-    if whole is None:
-        saved = budget.whole_solve * saving(share)
-    else:
-        saved = whole - (plan.smoother.alone(lacked) or 0.0) * (miss is not None)
+    saved, interpreter = budget.whole_solve * saving(share), plan.learner.prices.starting_a_ksp
+    if share and miss and (rest := plan.smoother.alone(lacked := max(miss.gap.digits, 0.0))):
+        # A fresh factorisation takes as long for few digits as for many.
+        saved = min(saved, (plan.smoother.alone(lacked + gained) or rest) - rest)
+    elif share:
+        saved = min(saved, plan.smoother.alone(plan.digits) or saved)
     # A smoother that is named needs no interpreter by itself.
     alone = work + saved + 1 + interpreter * isinstance(plan.smoother, Auto)
     return work + spent + 1 + interpreter * (1 if plan.backed_off else 2), alone

@@ -26,10 +26,13 @@ class Backoff:
         """Begin a new turn."""
         self._left = max(self._left - turns, 0)
 
-    def failed(self) -> None:
-        """Note a trial that has failed. A second failure within one pause adds nothing."""
+    def failed(self, at_least: float = 1) -> None:
+        """Note a trial that has failed; a dear one may call for ``at_least`` so long a pause.
+
+        A second failure within one pause adds nothing.
+        """
         if not self.waiting:
-            self.pause = self._left = min(2 * self.pause or 1, self._longest)
+            self.pause = self._left = int(min(max(2 * self.pause, at_least, 1), self._longest))
 
     def succeeded(self) -> None:
         """Note a trial that has worked, which clears the record."""

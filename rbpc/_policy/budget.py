@@ -9,6 +9,8 @@ _ADVANCE = 1.5  # at the start;
 _FOR_PROMISE = 3.0  # for guesses that come to hold all of the load, if only to a digit;
 _FOR_PROGRESS = 20.0  # for guesses that improve from useless to perfect;
 _CEILING = 12.0  # the most that past savings leave for a sequence that has turned random.
+# A pause lasts, if it can, until the overdraft is only this share of the work done meanwhile.
+_ALLOWANCE = 0.02
 # In solves. A trial learns from one, and guesses the next.
 _TRIAL = 2
 # In solves. After a back-off, progress is measured from the best of the last so many.
@@ -63,7 +65,7 @@ class Budget:
             if self._credit >= _CEILING / 2 * self.whole_solve:
                 self._backoff.succeeded()
             elif self._credit < 0 and not self._trial:
-                self._backoff.failed()
+                self._backoff.failed(at_least=-self._credit / (_ALLOWANCE * self.whole_solve))
                 self._credit, self._trial = 0.0, _TRIAL
                 shares, helds = zip(*self._recent, strict=True)
                 self._best = max(shares), max(helds)
