@@ -14,6 +14,7 @@ from rbpc._affine.fields import Fields
 from rbpc._petsc import EPS, Array, PETSc, square
 from rbpc._petsc.product import product
 from rbpc._petsc.system import System
+from rbpc._smoother.traits import Prices
 
 SLACK = 10.0
 """The weighted residual may be this many tolerances, so that it binds only where units differ."""
@@ -89,6 +90,11 @@ def measure(
     plain, weighted = np.sqrt(comm.sum(squares)).reshape(2, 3).tolist()
     weights /= weighted[0] or 1.0
     return Accuracy(_relative(*plain), _relative(*weighted), weights, probe)
+
+
+def price_of_measuring(prices: Prices) -> float:
+    """In products: two of them, some thirty passes over a vector, and the interpreter's work."""
+    return 2 + 30 * prices.vector + 3 * prices.starting_a_ksp
 
 
 def rounding_of_sums(

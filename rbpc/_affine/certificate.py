@@ -44,7 +44,7 @@ class Certificate:
         self._known, other = weighted is not None, weighted or plain
         watched = weighted.watched if weighted else np.empty((0, len(plain)))
         self._absent = np.flatnonzero(weighted.weighting.absent) if weighted else np.empty(0, int)
-        self.blur = weighted.weighting.blur if weighted else 0.0
+        self.plain_floor = weighted.weighting.plain_floor if weighted else 0.0
         """As in `Weighting`."""
         self._plain, self._normed = len(plain.factor), len(plain.factor) + len(other.factor)
         self._columns = np.vstack([plain.factor, other.factor, watched]).T.copy()
@@ -79,7 +79,7 @@ class Certificate:
         """The coefficients with the least sum of both squared relative residuals."""
         images, load = self._problem(theta, phi, self._normed)
         sizes = [
-            square(load[: self._plain]) * max(1, self.blur / rtol) ** 2,
+            square(load[: self._plain]) * max(1, self.plain_floor / rtol) ** 2,
             square(load[self._plain :]),
         ]
         weights = self._halves[: self._normed] @ [1 / (math.sqrt(size) or 1.0) for size in sizes]

@@ -122,7 +122,7 @@ class Weighting:
     """The row weights of one solution, and what shows whether they suit another."""
 
     weights: Array
-    blur: float
+    plain_floor: float
     """The rounding error of its plain residual, as far as the units are to blame."""
     absent: Array
     """Which of φ and θ have been zero so far. The rows of those terms may have no weight."""

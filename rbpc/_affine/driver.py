@@ -106,9 +106,12 @@ class Driver:
         )
         return _outcome(solve_alone(engine, rules, system, x))
 
-    def learn(self, correction: Array, coefficients: Array, null_space: PETSc.NullSpace) -> bool:
-        """Add what W·coefficients lacked in the last solve; whether that was new."""
+    def learn(
+        self, correction: Array, coefficients: Array, rtol: float, null_space: PETSc.NullSpace
+    ) -> bool:
+        """Add what W·coefficients lacked in the last solve, to ``rtol``; whether that was new."""
         assert self._learner is not None
+        self._learner.block.weights.rtol = rtol
         return self._learner.learn(correction, Fit(coefficients), self.options.max_size, null_space)
 
     def hit(self, coefficients: Array) -> None:

@@ -110,7 +110,7 @@ class AffineFamily:
             system.keep(load)
             system.keep(x)
             self._fields = misses._fields_of(system, point.theta)
-            attempt = refinement.improve(system, x, self._fields, tight=False, hopeful=False)
+            attempt = refinement.improve(system, x, self._fields, tight=False, may_pass=False)
             self._note(attempt.iterations, attempt.work, attempt.residual, misses._whole_solve())
             try:
                 refinement.require(attempt, point.mu)

@@ -126,10 +126,17 @@ class _Snapshots:
         """Solve at one of the parameters; whether that made the basis grow."""
         size, one = len(self.basis), slice(index, index + 1)
         (a,), (estimate,) = self.model.fit(self.theta[one], self.phi[one], self._rtol)
-        doubted = estimate.plain <= self._rtol < estimate.weighted
+        only_weighted_fails = estimate.plain <= self._rtol < estimate.weighted
         with self._x as local:
             self.model.block.combine(a, out=local)
-        point = Point(self.mus[index], self.theta[index], self.phi[index], a, doubted, doubted)
+        point = Point(
+            self.mus[index],
+            self.theta[index],
+            self.phi[index],
+            a,
+            only_weighted_fails,
+            only_weighted_fails,
+        )
         residual, entry = self._solver.solve(point, self._x, snapshot=True)
         self._journal.record(self.basis, entry, residual)
         self.solved[index] = True

@@ -1,6 +1,8 @@
 """The solves of an affine system that are finished at full size: form A(μ), iterate, and learn."""
 
 import math
+import statistics
+from collections import deque
 from contextlib import closing
 
 from rbpc._affine.accuracy import SLACK, Accuracy, rounding_of_sums
@@ -27,6 +29,8 @@ _PASSES_TO_LEARN = 4
 _KRYLOV_CALLS = 2
 # Until a solve has shown it: the products for one digit, over the cube root of the unknowns.
 _TYPICAL_DIGIT = 0.5
+# After that, the median of the last so many estimates, which one odd system does not move.
+_ESTIMATES = 5
 
 
 class Misses:
@@ -45,6 +49,7 @@ class Misses:
         self._A: PETSc.Mat | None = None
         self._revision = -1
         self._budget, self._model_work = Budget(), (self.model.work, self.model.optional_work)
+        self._whole_solves: deque[float] = deque(maxlen=_ESTIMATES)
         self._driver = settings.driver(system._comm, self.basis, pc, persistent=True)
         self._refinement = Refinement(
             system._comm, self._driver, settings.rtol, settings.max_iterations
@@ -57,18 +62,16 @@ class Misses:
         the basis as it was.
         """
         learns = snapshot or (bool(self.settings.options.learn) and self._budget.open)
-        A, guess = self._assemble(point), x.array_r.copy()
+        A, guess, rtol = self._assemble(point), x.array_r.copy(), self.settings.rtol
         attempt = self._improve(point, A, x, learns and self._driver.has_room, snapshot)
         assert attempt.accuracy is not None
         self.model.note_check(point, x.array_r, attempt.accuracy, attempt.work)
         if not attempt.iterations:
             return attempt.residual, self.hit(point.a, self.model.price_of_check)
-        if learns and not attempt.tight and attempt.share(self.settings.rtol) >= _NEAR_MISS:
+        if learns and not attempt.tight and attempt.share(rtol) >= _NEAR_MISS:
             self._driver.hit(point.a)
-        elif learns:
-            self.model.block.weights.rtol = self.settings.rtol
-            if self._driver.learn(x.array_r - guess, point.a, A.getNullSpace()):
-                self.basis._record(Step(point.mu, attempt.first, attempt.iterations))
+        elif learns and self._driver.learn(x.array_r - guess, point.a, rtol, A.getNullSpace()):
+            self.basis._record(Step(point.mu, attempt.first, attempt.iterations))
         return attempt.residual, self._settle(attempt, learns)
 
     def hit(self, a: Array, check: float = 0.0) -> Entry:
@@ -93,7 +96,7 @@ class Misses:
             system.keep(b)
             fields = self._fields_of(system, point.theta)
             attempt = self._refinement.improve(
-                system, x, fields, tight=tight, hopeful=point.hopeful
+                system, x, fields, tight=tight, may_pass=point.may_pass
             )
             assert attempt.accuracy is not None
             if not (attempt.met or math.isfinite(A.norm())):
@@ -112,12 +115,16 @@ class Misses:
         # The digits beyond the tolerance cost as much as the others, unless one step gives all.
         extra = MARGIN * (attempt.tight and attempt.iterations > 1)
         margin = attempt.work * extra / (extra + lacked) if extra else 0.0
-        needed = attempt.work - margin + _KRYLOV_CALLS * prices.starting_a_ksp
+        calls = _KRYLOV_CALLS * prices.starting_a_ksp
+        needed = attempt.work - margin + calls
         # A guess that gains more digits than that has repaid them already.
         self._budget.spend(margin * (gained < extra))
         passes = _PASSES_TO_LEARN * len(self.basis) * prices.vector
         overhead = self._spend(attempt.tight * (passes + prices.starting_a_ksp))
         self._budget.settle(needed, share, gained)
+        # The budget extrapolates from the digits, which overrates the cost of a factorisation.
+        known = self._driver.smoother.alone(gained + lacked)
+        self._whole_solves.append(known + calls if known else self._budget.whole_solve)
         backed_off = self.settings.options.learn and not learns
         return self._entry(
             Outcome.BACKED_OFF if backed_off else Outcome.MISS,
@@ -137,9 +144,10 @@ class Misses:
 
     def _whole_solve(self) -> float:
         """The products that the smoother alone would take."""
+        if self._whole_solves:
+            return statistics.median(self._whole_solves)
         digits = digits_between(1.0, self.settings.rtol)
-        typical = _TYPICAL_DIGIT * digits * math.cbrt(self._system._sizes[1])
-        return self._budget.whole_solve or typical
+        return _TYPICAL_DIGIT * digits * math.cbrt(self.model.prices.rows)
 
     def _entry(
         self, outcome: Outcome, iterations: int, work: float, alone: float, rounding: bool = False

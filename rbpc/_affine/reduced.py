@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary, proxy
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from rbpc._affine.accuracy import Accuracy
+from rbpc._affine.accuracy import Accuracy, price_of_measuring
 from rbpc._affine.certificate import UNKNOWN, Certificate, Estimate
 from rbpc._affine.columns import Columns, FoldedColumns, WeightedColumns, Weighting
 from rbpc._affine.sums import MatrixSum
@@ -60,6 +60,8 @@ class ReducedModel:
         self._state = (-1, -1, -1)
         self._weighted: WeightedColumns | None = None
         self._certificate: Certificate | None = None
+        self._misfit = False
+        """Whether the row weights did not suit the last solution."""
         self._credit = self._due = 0.0
         """The products that may be spent on the certificate, and those that it still needs."""
 
@@ -89,7 +91,7 @@ class ReducedModel:
     @property
     def price_of_check(self) -> float:
         """That of forming A(μ) and measuring a solution with it, in products."""
-        return self.price_of_terms + 6 + 3 * self.prices.starting_a_ksp
+        return 2 * self.price_of_terms + price_of_measuring(self.prices)
 
     def update(self, certify: bool = False) -> None:
         """Follow the basis and the terms; with the certificate too if asked, or if it has paid."""
@@ -134,23 +136,31 @@ class ReducedModel:
         assert certificate is not None
         for m in others:
             a[m] = certificate.least(theta[m], phi[m])
-        estimates, blur = certificate.estimate(theta, phi, a), certificate.blur
+        estimates, plain_floor = certificate.estimate(theta, phi, a), certificate.plain_floor
         for m, estimate in enumerate(estimates if self._weighted else ()):
-            if estimate.weighted > max(rtol, 0 if blur > rtol else estimate.plain):
+            if estimate.weighted > max(rtol, 0 if plain_floor > rtol else estimate.plain):
                 one = slice(m, m + 1)
                 a[m] = certificate.least_weighted(theta[m], phi[m], rtol)
                 (estimates[m],) = certificate.estimate(theta[one], phi[one], a[one])
-        return comm.agree((a, estimates))
+        a, estimates = comm.agree((a, estimates))
+        self._misfit &= not all(max(e.plain, e.weighted) <= rtol for e in estimates)
+        return a, estimates
 
     def note_check(self, point: Point, x: Array, accuracy: Accuracy, work: float) -> None:
         """Note a solve that was finished at full size, with that ``work`` of iterations.
 
-        Its row weights replace the certificate's if those have served badly.
+        Its row weights replace the certificate's if those have not suited two solves in a row.
         """
         self._credit += _SHARE_OF_MISSES * work if work else self.price_of_check
         old = self._weighted.weighting if self._weighted else None
         if old and old.covers(point):
-            if self._credit < self._due or not (point.doubted or old.differs_from(accuracy)):
+            if self._credit < self._due:
+                return
+            before, self._misfit = (
+                self._misfit,
+                point.only_weighted_fails or old.differs_from(accuracy),
+            )
+            if not (before and self._misfit):
                 return
             fresh = WeightedColumns(old, self._signs)
             surcharge = (_RISK_OF_WEIGHTS - 1) * self._price([fresh])
@@ -159,7 +169,7 @@ class ReducedModel:
             self._credit -= surcharge
         weighting = Weighting.of(self._system, point, x * self._scrambler, accuracy, old)
         self._weighted, self._certificate = WeightedColumns(weighting, self._signs), None
-        self._due = self._price(self._factors) if self._hermitian else 0.0
+        self._due, self._misfit = self._price(self._factors) if self._hermitian else 0.0, False
 
     def matrix(self, theta: Array) -> Array:
         """WᴴA(μ)W for the coefficients ``theta``, if the terms are Hermitian. Not collective."""

@@ -78,25 +78,25 @@ class Refinement:
         if attempt.iterations == outcome.iterations:
             return attempt, entry
         if attempt.met and attempt.tight and entry.outcome is not Kind.BACKED_OFF:
-            driver.learn(x.array_r - start, np.zeros(0, Scalar), system.null_space)
+            driver.learn(x.array_r - start, np.zeros(0, Scalar), self._rtol, system.null_space)
         kind = Kind.MISS if entry.outcome is Kind.HIT else entry.outcome
         return attempt, replace(
             entry, outcome=kind, iterations=attempt.iterations, work=attempt.work
         )
 
     def improve(
-        self, system: System, x: PETSc.Vec, fields: Fields, *, tight: bool, hopeful: bool
+        self, system: System, x: PETSc.Vec, fields: Fields, *, tight: bool, may_pass: bool
     ) -> Attempt:
         """Solve from the guess in x, and learn nothing.
 
         Args:
             tight: Go further than the tolerance, for a solution that is to be learned.
-            hopeful: The guess may well pass as it is.
+            may_pass: The guess may well pass as it is.
         """
         attempt = Attempt(system, x, fields, tight)
         if zero := system.b.norm() == 0:
             x.zeroEntries()
-        if hopeful and not zero:
+        if may_pass and not zero:
             attempt.first = system.residual(x, system.vector()).norm() / system.b.norm()
         if zero or attempt.first <= self._rtol:
             attempt.first = self._measure(attempt).plain.value

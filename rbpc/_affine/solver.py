@@ -27,9 +27,8 @@ _BATCH = 16
 # A folded residual is off by a few per cent.
 _FOLDING_ERROR = 0.15
 
-_Verdict = Literal["passes", "unsure", "doubted", "unknown", "fails"]
-"""Unsure: only the plain residual is left to check. Doubted: the weighted one is, too.
-Unknown: there is no certificate."""
+_Verdict = Literal["passes", "check plain", "check weighted", "check both", "fails"]
+"""What the certificate says of a solution, or which residual it leaves to a check at full size."""
 
 
 class Solver:
@@ -164,8 +163,8 @@ class Solver:
             x = self._combine(a[0], out if verdict == "passes" else None)
         if verdict == "passes":
             return self._result(x, residual, self._misses.hit(a[0]))
-        hopeful = verdict in ("doubted", "unknown")
-        point = Point(mus[0], theta[0], phi[0], a[0], verdict == "doubted", hopeful)
+        may_pass = verdict in ("check weighted", "check both")
+        point = Point(mus[0], theta[0], phi[0], a[0], verdict == "check weighted", may_pass)
         try:
             residual, entry = self._finish(point, x, verdict)
         except BaseException:
@@ -181,11 +180,11 @@ class Solver:
         with _CERTIFIED:
             block.comm.collect_garbage()
             a, judgements = self._certify(theta, phi)
-            likely = [verdict in ("passes", "unsure") for verdict, _ in judgements]
+            likely = [verdict in ("passes", "check plain") for verdict, _ in judgements]
             solutions = iter(block.combine(a[likely]))
         for m, (verdict, residual) in enumerate(judgements):
             x, check = block.as_vec(next(solutions)) if likely[m] else None, 0.0
-            if verdict == "unsure":
+            if verdict == "check plain":
                 residual = self._system._residual(theta[m], phi[m], x)
                 check = self._model.price_of_terms
             if likely[m] and residual <= self._rtol:
@@ -205,15 +204,15 @@ class Solver:
     def _judge(self, estimate: Estimate) -> tuple[_Verdict, float]:
         (norm, rounding, weighted), rtol, exact = estimate, self._rtol, self._model.exact
         if math.isnan(norm):
-            return "unknown", norm
+            return "check both", norm
         if not norm * (1 if exact else 1 - _FOLDING_ERROR) - 4 * rounding <= rtol:
             return "fails", norm
         if not weighted <= rtol:
-            return "doubted", norm
+            return "check weighted", norm
         # A real product would show the rounding errors too, and must decide where they matter.
         if exact and rounding <= rtol / 100 and norm + 4 * rounding <= rtol:
             return "passes", math.hypot(norm, rounding / 2)
-        return "unsure", norm
+        return "check plain", norm
 
     def _combine(self, a: Array, out: PETSc.Vec | None) -> PETSc.Vec:
         block = self._model.block
@@ -226,7 +225,7 @@ class Solver:
 
     def _finish(self, point: Point, x: PETSc.Vec, verdict: _Verdict) -> tuple[float, Entry]:
         """Check x at full size, and improve it if need be; its residual, and the record."""
-        if verdict == "unsure":
+        if verdict == "check plain":
             residual = self._system._residual(point.theta, point.phi, x)
             if residual <= self._rtol:
                 return residual, self._misses.hit(point.a, self._model.price_of_terms)

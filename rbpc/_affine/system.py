@@ -25,9 +25,9 @@ class Point:
     phi: Array
     a: Array
     """The coefficients of the reduced solution."""
-    doubted: bool = False
+    only_weighted_fails: bool = False
     """Whether only the weighted residual kept it from passing."""
-    hopeful: bool = False
+    may_pass: bool = False
     """Whether it may pass as it is."""
 
 

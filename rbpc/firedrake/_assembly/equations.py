@@ -89,7 +89,7 @@ class Equations:
             self.assembled = self._surviving(self.assembled, changed)
         if self._used:
             motion.note(changed - set(self.problem.parameters), self._cost)
-        for item in [] if patient else list(motion.restless):
+        for item in [] if patient else list(motion.unsettled):
             motion.settle(item)
         self.problem.require_same_constants(self._watch.constants)
         self.coefficients.read()
@@ -108,8 +108,8 @@ class Equations:
         motion = self._motion
         if part.is_split and part.is_affine:
             return None
-        moving = [item for item in part.inputs if item in motion.restless]
-        if part.is_split and all(item in motion.restless for item in part.followed):
+        moving = [item for item in part.inputs if item in motion.unsettled]
+        if part.is_split and all(item in motion.unsettled for item in part.followed):
             return None
         return (
             moving if all(item in motion.moving and _can_follow(item) for item in moving) else None

@@ -30,7 +30,7 @@ class LoadPart(Part):
         self._selectors: list[Selector] = []
         self._loads = self._problem.loads
         self._rest = self._problem.zeros()
-        self._apart = True
+        self._disjoint = True
         """Whether no two of the terms share a row, so that nothing can cancel."""
 
     @property
@@ -55,7 +55,7 @@ class LoadPart(Part):
             self._update()
             if self._problem.comm.any(not np.isfinite(self._rest).all()):
                 return False
-        if self._apart:
+        if self._disjoint:
             return True
         sizes = np.abs(diagonal())
         scale = self._dirichlet.restricted(1 / np.where(sizes > 0, sizes, 1.0))
@@ -73,7 +73,7 @@ class LoadPart(Part):
 
     def multiplies(self, field: Any) -> bool:
         """Whether it depends on a Function through its kept matrices, and in no other way."""
-        return field in {w for _, _, w in self._products} - set(self._live or ())
+        return field in {w for _, _, w in self._products} - set(self._rest_inputs or ())
 
     def pullback(self, field: Any, multiplier: Array) -> Array:
         """The derivative of λᵀ·L by a Function that it `multiplies`."""
@@ -109,7 +109,7 @@ class LoadPart(Part):
         self.terms = merged(problem, vectors)
         self._rest_is(self._selectors, [*chain(*self._loads)])
         sharing = sum((local != 0 for local in self.terms.values()), problem.zeros())
-        self._apart = not problem.comm.any(bool((sharing > 1).any()))
+        self._disjoint = not problem.comm.any(bool((sharing > 1).any()))
 
         def both() -> list[list[Array]]:
             self._assemble_rest()
@@ -207,7 +207,7 @@ class BoundaryPart(Part):
             else "",
         )
         self.terms = {monomial: g[self._dirichlet.rows] for monomial, g in whole.items()}
-        self._live = None
+        self._rest_inputs = None
 
     def _assemble_rest(self) -> None:
         self._rest = self._problem.boundary_values()[self._dirichlet.rows]

@@ -25,7 +25,7 @@ class MatrixPart(Part):
         self._selector, self._form = Selector([]), self._problem.a
         self._tensor: Any = None
         self._rest: list[Term] = []
-        self._hollow = False
+        self._lacks_diagonal = False
         """Whether some row has a diagonal entry in none of the terms."""
 
     def weighted(self) -> list[tuple[float, Term]]:
@@ -42,11 +42,11 @@ class MatrixPart(Part):
         if self._rest and self._problem.comm.any(not np.isfinite(self._rest[0].diagonal).all()):
             return False
         signs = {np.sign(weight) * term.sign for weight, term in weighted}
-        if signs in ({1}, {-1}) and not self._hollow:
+        if signs in ({1}, {-1}) and not self._lacks_diagonal:
             return True
         lost, diagonal = _cancelled([w * term.diagonal[None] for w, term in weighted], limit)
         lost = lost or not diagonal[self._dirichlet.rows].all()
-        if self._hollow:
+        if self._lacks_diagonal:
             lost |= _cancelled([w * term.images for w, term in weighted], limit)[0]
         return not self._problem.comm.any(lost)
 
@@ -84,7 +84,7 @@ class MatrixPart(Part):
             raise
         terms = self._dirichlet.eliminate(list(matrices.values()))
         self.terms = dict(zip(matrices, terms, strict=True))
-        self._hollow = problem.comm.any(
+        self._lacks_diagonal = problem.comm.any(
             bool(terms) and not np.any([t.diagonal for t in terms], axis=0).all()
         )
         if not self.assembles:

@@ -42,7 +42,7 @@ class Part:
         self.followed: Sequence[Any] = ()
         self.obstacle: str | None = None
         self.is_split = False
-        self._live: list[Any] | None = self.inputs
+        self._rest_inputs: list[Any] | None = self.inputs
         """The inputs of the rest, if there is one."""
         self._outdated = True
         self._assemblers: Assemblers = {}
@@ -52,12 +52,12 @@ class Part:
     @property
     def is_affine(self) -> bool:
         """Whether it is no more than kept terms times coefficients."""
-        return self._live is None
+        return self._rest_inputs is None
 
     @property
     def assembles(self) -> bool:
         """Whether it has a rest."""
-        return self._live is not None
+        return self._rest_inputs is not None
 
     def split(self, moving: Sequence[Any]) -> None:
         """Make terms that hold while the parameters and ``moving`` change.
@@ -71,7 +71,7 @@ class Part:
         if self._opaque or not {*parameters, *moving}.isdisjoint(self.inputs):
             self._split(expansion)
         else:
-            self.terms, self._live = self._single_term(), None
+            self.terms, self._rest_inputs = self._single_term(), None
         self.obstacle, self.is_split, self._outdated = expansion.obstacle, True, True
 
     def give_up(self, moving: Sequence[Any], obstacle: str) -> None:
@@ -85,7 +85,7 @@ class Part:
 
     def survives(self, changed: set[Any]) -> bool:
         """Take note of changed inputs, and say whether the terms still hold."""
-        self._outdated |= not changed.isdisjoint(self._live or ())
+        self._outdated |= not changed.isdisjoint(self._rest_inputs or ())
         spoilt = changed.intersection(self.inputs).difference(
             self._problem.parameters, self.followed
         )
@@ -96,7 +96,7 @@ class Part:
         """Whether it depends on a Constant only through the coefficients of its terms."""
         separate = variable in set(self._variables())
         return variable not in set(self.inputs) or (
-            separate and variable not in set(self._live or ())
+            separate and variable not in set(self._rest_inputs or ())
         )
 
     def destroy(self) -> None:
@@ -116,7 +116,7 @@ class Part:
         raise NotImplementedError
 
     def _update(self) -> None:
-        if self._live is not None and (self._outdated or self._opaque):
+        if self._rest_inputs is not None and (self._outdated or self._opaque):
             self._problem.agree_on_halos(self.inputs)
             self._assemble_rest()
             self._outdated = False
@@ -125,7 +125,7 @@ class Part:
         """Note what the forms of the rest depend on, also through the weights of their terms."""
         factors = list(self._coefficients.factors)
         weights = [factors[k] for s in selectors for m in s.monomials for k, _ in m if k >= 0]
-        self._live = inputs_of(*sources, *weights) if sources else None
+        self._rest_inputs = inputs_of(*sources, *weights) if sources else None
 
     def _verify(
         self, name: str, evaluate: Callable[[], Iterable[Sequence[Array]]], advice: str = ""

@@ -1,12 +1,13 @@
 """Notices when anything that a problem depends on has changed, and what keeps changing."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from rbpc._policy.backoff import Backoff
 from rbpc.firedrake._inputs.conditions import boundary_value, is_custom
 from rbpc.firedrake._inputs.parameters import is_uniform
 from rbpc.firedrake._inputs.problem import Problem
@@ -66,36 +67,41 @@ class Motion:
     """Sorts inputs into those that are still, that have changed once, and that keep changing.
 
     Attributes:
-        restless: For each input that has changed, the solves until it counts as still again.
+        unsettled: For each input that has changed, the solves until it counts as still again.
         moving: Those that changed again meanwhile.
     """
 
     def __init__(self) -> None:
-        self.restless: dict[Any, int] = {}
+        self.unsettled: dict[Any, int] = {}
         self.moving: set[Any] = set()
         self._solves = 0
-        self._patience: Counter[Any] = Counter()
+        self._backoffs: defaultdict[Any, Backoff] = defaultdict(Backoff)
         self._settled: Counter[Any] = Counter()
 
     def note(self, changed: Collection[Any], cost: int) -> None:
-        """Count one solve. New terms ``cost`` so many assemblies, and wait for as many solves."""
+        """Count one solve. New terms ``cost`` so many assemblies, and wait for as many solves.
+
+        They wait longer each time that an input changes before its terms have paid for themselves.
+        """
         self._solves += 1
         for item in changed:
-            if item in self.restless:
+            backoff = self._backoffs[item]
+            if item in self.unsettled:
                 self.moving.add(item)
             else:
-                # Wait twice as long as last time if those terms never paid for themselves.
-                paid = self._solves - self._settled[item] >= cost
-                self._patience[item] = max(cost, 0 if paid else 2 * self._patience[item])
-            self.restless[item] = self._patience[item] + 1
-        for item in list(self.restless):
-            self.restless[item] -= 1
-            if self.restless[item] == 0:
+                if self._solves - self._settled[item] >= cost:  # The last terms have paid.
+                    backoff.succeeded()
+                backoff.tick(backoff.pause)
+                backoff.failed()
+            self.unsettled[item] = cost * backoff.pause + 1
+        for item in list(self.unsettled):
+            self.unsettled[item] -= 1
+            if self.unsettled[item] == 0:
                 self.settle(item)
 
     def settle(self, item: Any) -> None:
         """Take an input for still."""
-        del self.restless[item]
+        del self.unsettled[item]
         self.moving.discard(item)
         self._settled[item] = self._solves
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from rbpc._petsc import Array, PETSc, destroy
 from rbpc._petsc.product import product
+from rbpc._policy.backoff import Backoff
 from rbpc._stats import Entry
 from rbpc.firedrake._assembly.dirichlet import Dirichlet
 from rbpc.firedrake._solving.summed import Summed
@@ -39,8 +40,20 @@ class Balanced(Summed):
 
     def __init__(self, units: tuple[Array, Array], *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._units = units
+        self._units, self._checks = units, Backoff()
         self._scaled: PETSc.Mat | None = None
+
+    def suits(self, A: PETSc.Mat) -> bool:
+        """Whether its units are still about those for the matrix, as far as a check is due."""
+        self._checks.tick()
+        if self._checks.waiting:
+            return True
+        self._checks.failed()
+        if (units := units_for(self._dirichlet, A)) is None:
+            return False
+        ratios = np.log(np.array(units) / self._units)
+        extremes = ratios.max(axis=1, initial=-np.inf), (-ratios).max(axis=1, initial=-np.inf)
+        return bool(self._problem.comm.max(extremes).sum() < np.log(_UNLIKE))
 
     def destroy(self) -> None:
         super().destroy()

@@ -110,8 +110,7 @@ class Routes:
 
     def _solve(self, u: Any) -> tuple[Result, Entry]:
         parts = self._refresh()
-        balanced = isinstance(self._summed.get("state"), Balanced)
-        if all(part.is_affine for part in parts) and not balanced:
+        if not self._needs_own_units("state", parts) and all(part.is_affine for part in parts):
             try:
                 return self._certify(parts, u)
             except CancellationError:
@@ -130,6 +129,7 @@ class Routes:
         return Result(x, entry.iterations, residual), self._with_assembly(entry)
 
     def _derivative(self, kind: str, parts: Parts, load: Array, g: Array) -> Array:
+        self._needs_own_units(kind, parts)
         solution, residual, entry = self._iterate(kind, parts, load, g)
         self.journal.record(self.basis, self._with_assembly(entry), residual)
         return solution
@@ -211,6 +211,14 @@ class Routes:
         transposed = kind == "adjoint"
         pc = self._smoother(transposed)
         return self.equations.dirichlet, self._sum, basis, self._settings, pc, transposed
+
+    def _needs_own_units(self, kind: str, parts: Parts) -> bool:
+        """Whether these solves are `Balanced`. They cease to be once the matrix's units change."""
+        if not isinstance(summed := self._summed.get(kind), Balanced):
+            return False
+        if not (suits := summed.suits(self._sum.of(parts.matrix.weighted()))):
+            self._summed.pop(kind).destroy()
+        return suits
 
     def _better_units(self, parts: Parts) -> tuple[Array, Array] | None:
         """Those for a solve that has failed, if the given ones may be to blame."""

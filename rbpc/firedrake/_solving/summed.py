@@ -2,15 +2,18 @@
 
 import math
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
+from rbpc._affine.accuracy import price_of_measuring
 from rbpc._affine.fields import NamedFields
 from rbpc._affine.refinement import Refinement
 from rbpc._affine.settings import Settings
 from rbpc._basis.basis import Basis
 from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.system import System
+from rbpc._smoother.traits import Prices
 from rbpc._stats import Entry
 from rbpc.firedrake._assembly.dirichlet import Dirichlet, Term
 from rbpc.firedrake._assembly.matrix import MatrixPart
@@ -56,6 +59,7 @@ class Summed:
         persistent = bool(settings.options.save or settings.options.pool)
         self._driver = settings.driver(comm, basis, pc, persistent)
         self._refinement = Refinement(comm, self._driver, settings.rtol, settings.max_iterations)
+        self._prices: Prices | None = None
         self._fields = NamedFields(comm, self._problem.labels())
 
     def solve(self, matrix: MatrixPart, load: Array, g: Array) -> tuple[Array, float, Entry]:
@@ -78,7 +82,7 @@ class Summed:
         squares = problem.comm.sum([defect @ defect, right @ right])
         residual = math.sqrt(max(residual**2 - squares[0] / (squares[1] or 1.0), 0))
         solution[rows] = g
-        return solution, residual, entry
+        return solution, residual, replace(entry, work=entry.work + self._overhead(A))
 
     def destroy(self) -> None:
         """Free the smoother."""
@@ -97,6 +101,10 @@ class Summed:
             if system.null_space:
                 system.null_space.remove(x)
             return x.array_r.copy(), attempt.residual, entry
+
+    def _overhead(self, A: PETSc.Mat) -> float:
+        self._prices = self._prices or Prices.of(A)
+        return price_of_measuring(self._prices)
 
     def _consistent(self, A: PETSc.Mat, right: Array) -> Array:
         """A right-hand side without the part that no solution can match."""
