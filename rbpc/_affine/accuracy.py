@@ -4,8 +4,6 @@
 divided by the size of its own products a_ij·x_j. That ratio has no unit.
 """
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,20 +93,6 @@ def measure(
 def price_of_measuring(prices: Prices) -> float:
     """In products: two of them, some thirty passes over a vector, and the interpreter's work."""
     return 2 + 30 * prices.vector + 3 * prices.starting_a_ksp
-
-
-def rounding_of_sums(
-    system: System,
-    accuracy: Accuracy,
-    matrices: Sequence[tuple[complex, PETSc.Mat]],
-    vectors: Sequence[tuple[complex, PETSc.Vec]],
-) -> float:
-    """The weighted residual that may come of rounding, where A and b are these sums. Collective."""
-    # A diagonal entry that cancels to exactly zero, as in K − ω²M, leaves no error behind.
-    probe = accuracy.probe * (system.diagonal != 0)
-    parts = [abs(weight) * abs(product(A, probe)) for weight, A in matrices]
-    parts += [abs(weight) * abs(f.array_r) for weight, f in vectors]
-    return EPS * math.sqrt(system.comm.sum([square(accuracy.weights * sum(parts))])[0])
 
 
 def _load_share(shares: Array, fields: Fields) -> Array:

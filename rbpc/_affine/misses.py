@@ -5,9 +5,9 @@ import statistics
 from collections import deque
 from contextlib import closing
 
-from rbpc._affine.accuracy import SLACK, Accuracy, rounding_of_sums
+from rbpc._affine.accuracy import Accuracy
+from rbpc._affine.cancellation import Cancellation
 from rbpc._affine.driver import MARGIN
-from rbpc._affine.errors import CancellationError
 from rbpc._affine.fields import Fields, Partitions
 from rbpc._affine.journal import memory
 from rbpc._affine.reduced import ReducedModel
@@ -47,7 +47,7 @@ class Misses:
         self.basis, self.model = ReducedModel.of(system, basis)
         self.settings, self._system = settings, system
         self._A: PETSc.Mat | None = None
-        self._revision = -1
+        self._revision, self._last_share = -1, 1.0
         self._budget, self._model_work = Budget(), (self.model.work, self.model.optional_work)
         self._whole_solves: deque[float] = deque(maxlen=_ESTIMATES)
         self._driver = settings.driver(system._comm, self.basis, pc, persistent=True)
@@ -65,10 +65,11 @@ class Misses:
         A, guess, rtol = self._assemble(point), x.array_r.copy(), self.settings.rtol
         attempt = self._improve(point, A, x, learns and self._driver.has_room, snapshot)
         assert attempt.accuracy is not None
+        self._last_share = attempt.share(rtol)
         self.model.note_check(point, x.array_r, attempt.accuracy, attempt.work)
         if not attempt.iterations:
             return attempt.residual, self.hit(point.a, self.model.price_of_check)
-        if learns and not attempt.tight and attempt.share(rtol) >= _NEAR_MISS:
+        if learns and not attempt.tight and self._last_share >= _NEAR_MISS:
             self._driver.hit(point.a)
         elif learns and self._driver.learn(x.array_r - guess, point.a, rtol, A.getNullSpace()):
             self.basis._record(Step(point.mu, attempt.first, attempt.iterations))
@@ -95,13 +96,15 @@ class Misses:
         with closing(System(self._system._comm, A, A, b)) as system:
             system.keep(b)
             fields = self._fields_of(system, point.theta)
-            attempt = self._refinement.improve(
-                system, x, fields, tight=tight, may_pass=point.may_pass
-            )
+            # Without a margin, the engine itself stops at a guess that passes, if less cheaply.
+            may_pass = point.may_pass and (tight or self._last_share >= _NEAR_MISS)
+            attempt = self._refinement.improve(system, x, fields, tight=tight, may_pass=may_pass)
             assert attempt.accuracy is not None
-            if not (attempt.met or math.isfinite(A.norm())):
+            if not attempt.met:
+                # What the smoother has concluded from this matrix need not hold for the next.
                 self._driver.destroy()
-                raise ValueError(f"the matrix holds NaN or infinity at mu = {point.mu}")
+                if not math.isfinite(A.norm()):
+                    raise ValueError(f"the matrix holds NaN or infinity at mu = {point.mu}")
             if not (may_cancel and attempt.met):
                 self._refuse_cancellation(point, system, attempt.accuracy)
             self._refinement.require(attempt, point.mu)
@@ -162,6 +165,7 @@ class Misses:
         if self._revision != system._revision:
             destroy(self._A)
             self._A, self._revision = None, system._revision
+            self._cancellation = Cancellation(system)
             self._partitions = Partitions(system._comm, system._sizes[1], system._fields)
         self._A = system._matrix(point.theta, self._A)
         return self._A
@@ -170,14 +174,4 @@ class Misses:
         return self._partitions.at(theta, system)
 
     def _refuse_cancellation(self, point: Point, system: System, accuracy: Accuracy) -> None:
-        terms, rtol = self._system, self.settings.rtol
-        limit = max(SLACK * rtol, 100 * accuracy.weighted.rounding)
-        matrices = list(zip(point.theta, terms._sum.terms, strict=True))
-        vectors = list(zip(point.phi, terms.vectors, strict=True))
-        if (rounding := rounding_of_sums(system, accuracy, matrices, vectors)) > limit:
-            self._driver.destroy()
-            raise CancellationError(
-                f"at mu = {point.mu} the terms cancel, and rounding in their sum alone gives a "
-                f"relative residual of {rounding:.1e}, above rtol = {rtol:.1e}. Split the "
-                f"system into terms that do not; theta is {point.theta} and phi is {point.phi}."
-            )
+        self._cancellation.refuse(point, system, accuracy, self.settings.rtol)

@@ -6,6 +6,11 @@ import pytest
 from firedrake import Constant, DirichletBC, conditional, div, ds, dx, grad, inner, ln, sqrt
 from firedrake_layer.reference import Case, Square, assert_fields_agree, direct
 
+import rbpc
+from rbpc.firedrake._solving.balanced import Balanced
+from rbpc.firedrake._solving.routes import Routes
+from rbpc.firedrake._solving.summed import Summed
+
 pytestmark = pytest.mark.filterwarnings("error:rbpc", "ignore:rbpc. ParametricSolver assembles")
 parallel = pytest.mark.parallel([1, 2])
 DEFAULT = {"ksp_rtol": 1e-8}
@@ -105,6 +110,32 @@ def test_each_field_is_right_in_any_units(seed, kind):
         for field, unit in zip(exact.dat, units, strict=False):
             field.data[:] *= unit
         assert_fields_agree(problem.case.u, exact, 1e-5)
+
+
+@parallel
+def test_units_that_defeat_the_smoother_once_leave_no_trace():
+    problem = Rescaled(darcy)
+    coordinates = problem.square.mesh.coordinates.dat.data
+    original, solver = coordinates.copy(), problem.case.solver(DEFAULT)
+
+    def fail(*arguments):
+        raise rbpc.ConvergenceError("as the smoother might in these units")
+
+    problem.rescale(np.random.default_rng(4))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Routes, "_certify", fail)
+        patch.setattr(Balanced, "solve", Summed.solve, raising=False)
+        patch.setattr(Summed, "solve", fail)
+        solver.solve()
+    assert "sum of terms" in repr(solver)
+    for constant in problem.unknowns, problem.equations, problem.length:
+        constant.dat.data[...] = 1
+    coordinates[:] = original
+    for step in range(20):
+        problem.case.draw(step)
+        solver.solve()
+    assert "from the terms" in repr(solver)
+    assert_fields_agree(problem.case.u, direct(problem.case), 1e-5)
 
 
 @pytest.mark.parametrize("moving", [False, True], ids=["terms", "sum"])
