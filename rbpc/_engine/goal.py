@@ -80,23 +80,21 @@ class Goal:
 
     def measure(self, x: PETSc.Vec, r: PETSc.Vec | None = None) -> Iterate:
         """What x lacks. Its residual takes a product, unless it is given as r."""
-        system, rules = self._system, self._rules
+        system = self._system
         r = r or system.residual(x, system.vector())
         scaled = r.array_r * self._scaling
         sums = [self._square(r.array_r), square(scaled), 0.0, 0.0]
-        if not np.isnan(system.diagonal[:1]).any():
+        if not np.isnan(system.diagonal[:1]).any():  # Rounding is in proportion to the products.
             np.multiply(x.array_r, system.row_scales, out=scaled)
             sums[2:] = self._square(scaled), square(x.array_r)
+        norms = self._sum(sums)
         with np.errstate(all="ignore"):
-            relative = self._sum(sums).reshape(2, 2) / self._norms
-            floors = 4 * EPS * np.fmax(relative[1], 1)
-            if not rules.tests and floors.min() > _SINGULAR:
-                floors[:] = 4 * EPS
-            rtol = max(rules.rtol, rules.atol / (self._norms[0] or 1.0), 1e-18)
-            tolerances = [rtol, SLACK * rtol if rules.weights is None else math.inf]
-            digits = np.log10(np.maximum(relative[0], 1e-300) / np.array([tolerances, floors]))
-        (plain, weighted), room = np.where(np.isnan(digits), math.inf, digits).tolist()
-        return Iterate(x, r, Gap(float(relative[0, 0]), plain, weighted, tuple(room), rules.strict))
+            return Iterate(x, r, self._gap(*(norms.reshape(2, 2) / self._norms).tolist()))
+
+    def of_zero(self, x: PETSc.Vec) -> Iterate:
+        """What an x of zeros lacks, which takes no product."""
+        whole = [math.nan if self.trivial else 1.0] * 2
+        return Iterate(x, self._system.b, self._gap(whole, whole))
 
     def weights(self) -> Array:
         """Row weights under which one norm stands for both senses. Call it after `measure`."""
@@ -114,6 +112,18 @@ class Goal:
         (total,) = self._system.comm.sum([shares.sum()])
         return shares / total if 0 < total < math.inf else None
 
+    def _gap(self, residuals: list[float], products: list[float]) -> Gap:
+        """Both are relative to b, as it is and with the rows scaled."""
+        rules = self._rules
+        floors = [4 * EPS * max(1.0, product) for product in products]
+        if not rules.tests and min(floors) > _SINGULAR:
+            floors = [4 * EPS] * 2
+        rtol = max(rules.rtol, rules.atol / (float(self._norms[0]) or 1.0), 1e-18)
+        tolerances = rtol, SLACK * rtol if rules.weights is None else math.inf
+        plain, scaled = map(_digits, residuals, tolerances)
+        above, scaled_above = map(_digits, residuals, floors)
+        return Gap(residuals[0], plain, scaled, (above, scaled_above), rules.strict)
+
     def _sum(self, squares: list[float]) -> Array:
         """The roots of their sums over the ranks. The first reduction brings the norms of b too."""
         comm, b = self._system.comm, self._system.b.array_r
@@ -126,3 +136,8 @@ class Goal:
     def _square(self, local: Array) -> float:
         weights = self._rules.weights
         return square(local if weights is None else local * weights)
+
+
+def _digits(residual: float, level: float) -> float:
+    ratio = max(residual, 1e-300) / level
+    return math.log10(ratio) if ratio > 0 else -math.inf if ratio == 0 else math.inf

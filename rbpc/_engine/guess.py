@@ -57,8 +57,8 @@ class Guess:
 
     def measure(self, plan: Plan, x: PETSc.Vec, r: PETSc.Vec | None = None) -> Iterate:
         """What the guess in x lacks, given its residual r if that is known. Collective."""
-        goal, is_zero = plan.goal, self.fit is None and plan.start is None
-        return goal.measure(x, plan.system.b if is_zero else r)
+        is_zero = self.fit is None and plan.start is None
+        return plan.goal.of_zero(x) if is_zero else plan.goal.measure(x, r)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ library = ctypes.PyDLL(PETSc.__file__)
 Integer: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _DEFAULT_TEST = ctypes.cast(library.KSPConvergedDefault, c_void_p).value
 _BOOL_SIZE = 1 if PETSc.Sys.getVersion() >= (3, 24) else 4
+_GET_FAILURE = "PCGetFailedReason" + "Rank" * (PETSc.Sys.getVersion() < (3, 20))
 _DEFERRED = 3
 _METHOD_FLAGS = (
     "KSP{}ConvergedNegativeCurvature",
@@ -86,8 +87,7 @@ def has_inodes(A: PETSc.Mat) -> bool:
 
 def failure(pc: PETSc.PC) -> int:
     """PETSc's code for why the PC has failed on this rank, or 0."""
-    getter = "PCGetFailedReason" + "Rank" * (PETSc.Sys.getVersion() < (3, 20))
-    call(getter, c_void_p(pc.handle), byref(code := c_int()))
+    call(_GET_FAILURE, c_void_p(pc.handle), byref(code := c_int()))
     return code.value
 
 

@@ -65,11 +65,12 @@ class Override:
         if attempt.moved:
             divtol = min(self._own.divtol * _DIVERGENCE_SLACK, max(self._own.divtol, 1e300))
             self._ours = self._ours._replace(rtol=_rtol_from_a_guess(ksp, attempt), divtol=divtol)
-        native.configure(ksp.handle, self._ours)
+        if self._ours != self._own:
+            native.configure(ksp.handle, self._ours)
 
     def restore(self) -> None:
         """Put the settings back, but for those that the program has changed since."""
-        if self._alive() is not None:
+        if self._alive() is not None and self._ours != self._own:
             states = zip(self._own, self._ours, native.settings(self._handle), strict=True)
             kept = (own if now == ours else now for own, ours, now in states)
             native.configure(self._handle, native.Settings(*kept))
