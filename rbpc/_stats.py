@@ -19,8 +19,8 @@ _CAUSES = {
     "or a looser tolerance; or else do without rbpc.",
     "few": "too few solves so far to pay for learning. Solve more with one solver, or keep what is "
     "learned by -{stem}share, -{stem}save or -{stem}pool.",
-    "cheap": "most guesses pass, but these solves are cheap beside rbpc's own work. It gains more "
-    "on larger problems.",
+    "cheap": "these solves are cheap beside rbpc's own work, even where a guess passes. It gains "
+    "more on larger problems.",
 }
 
 
@@ -127,8 +127,11 @@ class Ledger:
 
         if mostly(Outcome.FAILED):
             return "failed"
+        hits = [entry for entry in self._recent if entry.outcome is Outcome.HIT]
+        if sum(hit.alone for hit in hits) < _POOR * sum(hit.work for hit in hits):
+            return "cheap"
         if mostly(Outcome.HIT):
-            return "cheap" if self._counts[Outcome.HIT] > 0.9 * solves else "few"
+            return "few"
         if last.max_size is None:
             return "fixed"
         if any(entry.near_rounding for entry in self._recent):
