@@ -101,11 +101,11 @@ class Block:
         # One pass leaves a remainder that is orthogonal only relative to the norm before the pass,
         # so repeat while a pass takes most of the norm away: twice, for nearly equal snapshots.
         while floor < before < np.inf:
-            coefficients[:size] += (dots := self.dots(new))
-            new -= self.combine(dots)
-            if null_space:
+            if null_space:  # First, since vectors from before it appeared are not clear of it.
                 null_space.remove(view := self.as_vec(new))
                 destroy(view)
+            coefficients[:size] += (dots := self.dots(new))
+            new -= self.combine(dots)
             (after,) = self.comm.sum([square(new)])
             if after > max(before / 2, floor):
                 coefficients[size] = np.sqrt(after)

@@ -56,6 +56,9 @@ class History:
         images = self._images(triangle, _REMEMBERED // 4 if drifts else 2 * size + 2)
         fading = 1 - 1 / ((size / 2 if drifts else size) + 3)
         weighted = images * fading ** np.arange(images.shape[1])
+        if drifts:  # A solution that is far from both its neighbours is no part of the drift.
+            far = np.linalg.norm(np.diff(images, axis=1), axis=0) >= _NEAR
+            weighted[:, 1:] *= ~(far & np.append(far[1:], True))
         modes = np.linalg.svd(weighted, full_matrices=len(images) > images.shape[1])[0][:, :size]
         rotation = solve_triangular(triangle, modes)
         if orthonormal:
