@@ -57,7 +57,7 @@ def finish(attempt: Attempt, run: Run) -> Ending:
         return Ending(run, result=Refined(iterate), hit=True)
     kept = plan.ladder is None and not (smoother.as_given or rules.true_norm)
     miss = attempt.miss or assess(plan, attempt.guess, iterate if untouched else _first(attempt))
-    if plan.options.cycle == "guess" and not plan.as_stock:
+    if plan.options.cycle == "guess" and attempt.pc.ready and not plan.as_stock:
         lacked = attempt.start.gap if attempt.start else miss.gap
         smoother.record(replace(run, digits=min(max(lacked.digits, 0.0), 16)), work)
     stale_norm = kept and attempt.pc.digits == 0
@@ -98,11 +98,26 @@ def _improve(attempt: Attempt, run: Run, iterate: Iterate, miss: Miss) -> Refine
     if rules.own_test:
         # The host must be able to test whatever we change.
         retested = rules.takes_guess and rules.may_rerun and attempt.stage < Stage.AGAIN
-        mend = retested and iterate.gap.hides_rows
-        return refine(attempt.pc, iterate, limit - 1, 0.0, 0) if mend else Refined(iterate)
+        if not (retested and iterate.gap.hides_rows):
+            return Refined(iterate)
+        return _refine_or_keep(attempt, iterate, limit // 2, 0.0, 0)
     margin = MARGIN if miss.wild and run.iterations and rules.tests else miss.margin
     spare = max(2 * (run.iterations + attempt.ahead.iterations), SPARE_ITERATIONS)
-    return refine(attempt.pc, iterate, limit, margin, spare)
+    return _refine_or_keep(attempt, iterate, limit, margin, spare)
+
+
+def _refine_or_keep(
+    attempt: Attempt, iterate: Iterate, limit: int, margin: float, spare: int
+) -> Refined:
+    """As `refine`, but work on small rows alone is undone if it falls short: it may have harmed x."""
+    plan = attempt.plan
+    if iterate.gap.met or (iterate.gap.wanted()[0] > 0 and not plan.rules.own_test):
+        return refine(attempt.pc, iterate, limit, margin, spare)
+    passed = plan.system.vector(plan.x.array_r)
+    result = refine(attempt.pc, iterate, limit, margin, spare)
+    if result.iterate.gap.met:
+        return result
+    return replace(result, iterate=replace(iterate, x=passed.copy(plan.x)))
 
 
 def _keep_the_better(attempt: Attempt, run: Run) -> None:

@@ -17,6 +17,11 @@ _NOT_SYMMETRIC = (
     "the matrix is not symmetric, which CG requires. The usual cause is Dirichlet rows zeroed "
     "without their columns: use MatZeroRowsColumns in place of MatZeroRows."
 )
+_SMALL_ROWS = (
+    "the residual meets the tolerance only because some rows are far larger than the rest, so the "
+    "solution may be wrong in the small ones. Allow more iterations, take a preconditioner that "
+    "evens the rows out (as jacobi does), or scale the system."
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,8 @@ class Verdict:
 
     reason: int
     remedy: Stage | None = None
+    hides_rows: bool = False
+    """Whether the reason is positive only because large rows hide the residual of small ones."""
 
 
 def judge(attempt: Attempt, ending: Ending) -> Verdict:
@@ -36,26 +43,31 @@ def judge(attempt: Attempt, ending: Ending) -> Verdict:
         return Verdict(run.reason, Stage.CLIMBED)
     if result is None or ending.hit or not run.met_tolerance:
         return Verdict(run.reason)
-    gap, at_noise = result.iterate.gap, _is_at_noise(attempt, result)
+    gap, at_noise = result.iterate.gap, _at_noise(attempt, result)
     if rules.own_test:
-        if gap.hides_rows and not at_noise and attempt.guess.fit is not None:
-            return Verdict(run.reason, Stage.STOCK)
+        if gap.hides_rows and not at_noise[1]:
+            return Verdict(run.reason, Stage.STOCK, hides_rows=True)
         wild = ending.miss is not None and ending.miss.wild and attempt.guess.fit is not None
         doubtful = result.tally.iterations or (wild and run.iterations)
         return Verdict(run.reason, Stage.AGAIN if doubtful else None)
-    if gap.wanted()[0] > 0 and not at_noise:
+    if gap.wanted()[0] > 0 and not at_noise[0]:
         failure = result.last.reason if result.last.reason < 0 else Reason.DIVERGED_MAX_IT
         return Verdict(Reason.DIVERGED_NANORINF if gap.plain == math.inf else failure, Stage.STOCK)
-    if gap.wanted()[1] > 0 and not at_noise:
-        return Verdict(run.reason, Stage.STOCK)
+    if gap.wanted()[1] > 0 and not at_noise[1]:
+        return Verdict(run.reason, Stage.STOCK, hides_rows=True)
     return Verdict(run.reason, Stage.AGAIN if ending.stale_norm else None)
 
 
 def remedy(attempt: Attempt, ending: Ending, verdict: Verdict) -> Attempt | None:
     """The next attempt, if the verdict calls for one and there is one left. Collective."""
+    another = None if verdict.remedy is None else _next(attempt, ending, verdict)
+    if another is None and verdict.hides_rows:
+        attempt.plan.learner.warn_once(_SMALL_ROWS)
+    return another
+
+
+def _next(attempt: Attempt, ending: Ending, verdict: Verdict) -> Attempt | None:
     plan, run, stage = attempt.plan, ending.run, verdict.remedy
-    if stage is None:
-        return None
     shortened = attempt.limit < plan.rules.max_iterations
     altered = attempt.moved or shortened or plan.cycle is not None or not plan.smoother.as_given
     if verdict.reason < 0:
@@ -70,12 +82,17 @@ def remedy(attempt: Attempt, ending: Ending, verdict: Verdict) -> Attempt | None
         return None
     if stage == Stage.AGAIN:
         spent = run.iterations + ending.extra.iterations
-        return again(attempt, ending.miss, spent) if attempt.stage < stage else None
-    rescue = climbed(attempt, run) if attempt.stage < stage == Stage.CLIMBED else None
+        return again(attempt, ending.miss, spent) if attempt.stage < Stage.AGAIN else None
+    climbs = stage == Stage.CLIMBED and attempt.stage == Stage.FIRST
+    rescue = climbed(attempt, run) if climbs else None
     return rescue or (as_stock(attempt) if altered else None)
 
 
-def _is_at_noise(attempt: Attempt, result: Refined) -> bool:
-    """A matrix-free operator may be inexact, as by finite differences. A stored one only rounds."""
-    near = result.iterate.gap.room[0] < _ROUNDING_UNSEEN or result.iterate.gap.plain <= 0
-    return result.at_noise and (near or not has_entries(attempt.plan.system.A))
+def _at_noise(attempt: Attempt, result: Refined) -> list[bool]:
+    """Whether the plain residual, and the scaled one, are as small as the operator allows.
+
+    A matrix-free operator may be inexact, as by finite differences. A stored one only rounds.
+    """
+    inexact = result.at_noise and not has_entries(attempt.plan.system.A)
+    rooms = result.iterate.gap.room
+    return [inexact or (result.at_noise and room < _ROUNDING_UNSEEN) for room in rooms]

@@ -7,7 +7,7 @@ from functools import cached_property
 from rbpc._engine.cycles import Cycle
 from rbpc._engine.goal import Goal
 from rbpc._engine.learner import Learner
-from rbpc._engine.rules import TRUST_REGIONS, Rules
+from rbpc._engine.rules import NORMAL_EQUATIONS, TRUST_REGIONS, Rules
 from rbpc._petsc import Array, PETSc, square
 from rbpc._petsc.krylov import digits_between
 from rbpc._petsc.options import Options
@@ -104,7 +104,7 @@ def decide_cycle(options: Options, rules: Rules, learner: Learner) -> Options:
         changes_test = rules.preconditioned_norm or (
             rules.method in TRUST_REGIONS and options.learn
         )
-        kind = "guess" if changes_test else "symmetric"
+        kind = "guess" if changes_test or rules.method in NORMAL_EQUATIONS else "symmetric"
     elif kind == "auto":
         # The slow modes of a stationary iteration are just those that the basis holds.
         kind = "post" if gamma or rules.method == "richardson" else "guess"

@@ -31,6 +31,11 @@ class Preconditioner:
         self._prepared_for: float | None = None
         self._applied = False
 
+    @property
+    def ready(self) -> bool:
+        """Whether the smoother has been prepared. CGLS, for one, never asks for it."""
+        return self._prepared_for is not None
+
     def prepare(self, digits: float) -> None:
         """Get the smoother ready: once, and again if a guess that was to pass has not."""
         if self._prepared_for is not None and (self._prepared_for > 0 or digits == 0):

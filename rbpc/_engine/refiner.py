@@ -8,6 +8,7 @@ from rbpc._engine.plan import Plan
 from rbpc._engine.preconditioner import Preconditioner
 from rbpc._petsc import PETSc
 from rbpc._petsc.krylov import RESTART, Reason, Run, Watcher, correct
+from rbpc._petsc.system import Operator, write
 
 # A small system's first solve is the host's, once the first rung has gained so many digits in so few
 # iterations. That trial leaves the host at least a part of a digit.
@@ -130,7 +131,7 @@ def _advance(
         old.r,
         candidate := system.vector(),
         "cg" if cg else "gmres",
-        shortcut or (lambda r, z: smoother.apply(r, z, system.transposed)),
+        shortcut or _smoothing(plan, old),
         digits=digits + (learner.lag if shortcut else 0.0),
         limit=limit,
         true_norm=true_norm,
@@ -156,6 +157,17 @@ def _advance(
     if cut_short or passes or (gained > 0 and (true_norm or run.digits > 0)):
         old = replace(new, x=candidate.copy(old.x))
     return Refined(old, state.tally + Tally(run.iterations, run.iterations * cost + 1), run, misled)
+
+
+def _smoothing(plan: Plan, iterate: Iterate) -> Operator:
+    """The smoother. But the identity cannot reach hidden rows, so the diagonal stands in for it."""
+    system, smoother, r = plan.system, plan.smoother, iterate.r
+    if iterate.gap.hides_rows and smoother.apply_cost < 1:
+        smoother.apply(r, smoothed := system.vector(), system.transposed)
+        if not system.comm.any((smoothed.array_r != r.array_r).any()):
+            scales = write(smoothed, system.row_scales)
+            return lambda r, z: z.pointwiseDivide(r, scales)
+    return lambda r, z: smoother.apply(r, z, system.transposed)
 
 
 def _watcher(plan: Plan, x: PETSc.Vec, cost: float, cg: bool) -> Watcher:

@@ -6,15 +6,17 @@ from typing import Any
 from rbpc._petsc import Array
 
 _NEED_DEFINITE = {"cr", "pipecr", "minres", "symmlq"}
-_NEED_SYMMETRY = {"cg", "groppcg", "pipecg", "pipecgrr", "pipeprcg"} | _NEED_DEFINITE
+_NEED_SYMMETRY = {"cg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipeprcg"} | _NEED_DEFINITE
 _FLEXIBLE = {"fcg", "pipefcg", "fgmres", "pipefgmres", "gcr", "fbcgs", "richardson"}
 _GENERAL = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "bicg", "cgs", "tfqmr"}
+_GENERAL |= {"fbcgsr", "ibcgs", "pipebcgs", "qmrcgs", "idr", "tcqmr", "lcd", "pipegcr"}
 # They converge only for the very preconditioner that the user had in mind.
 _STATIONARY = {"richardson", "chebyshev"}
 
 TAKE_A_GUESS = _NEED_SYMMETRY | _FLEXIBLE | _GENERAL | _STATIONARY
 """Other methods may ignore or refuse one."""
 TRUST_REGIONS = {"stcg", "nash", "gltr", "qcg"}
+NORMAL_EQUATIONS = {"lsqr", "cgls", "cgne"}
 
 AMPLE_ITERATIONS = 100
 """A limit from here on is only a safeguard. A lower one leaves no room for a trial that fails."""

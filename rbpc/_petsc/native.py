@@ -112,11 +112,12 @@ def has_own_test(ksp: PETSc.KSP) -> bool:
     return _test(ksp)[0] != _DEFAULT_TEST
 
 
-def is_relative_to_guess(ksp: PETSc.KSP) -> bool:
-    """Whether the default test measures against the first residual, by option or by a call."""
+def measures_against(ksp: PETSc.KSP) -> tuple[bool, bool]:
+    """Whether the default test is relative to the first residual; and to that or b, if smaller."""
     test, context = _test(ksp)
     # There is no getter. The context has always begun with these two flags.
-    return test == _DEFAULT_TEST and any(ctypes.string_at(context, 2 * _BOOL_SIZE))
+    flags = ctypes.string_at(context, 2 * _BOOL_SIZE) if test == _DEFAULT_TEST else b""
+    return any(flags[:_BOOL_SIZE]), any(flags[_BOOL_SIZE:])
 
 
 def scales_system(ksp: PETSc.KSP) -> bool:

@@ -5,6 +5,7 @@ import weakref
 from rbpc._engine.attempt import Attempt
 from rbpc._engine.rules import TAKE_A_GUESS, TRUST_REGIONS, Rules
 from rbpc._petsc import PETSc, native
+from rbpc._petsc.system import write
 
 _Norm, _Side = PETSc.KSP.NormType, PETSc.PC.Side
 
@@ -15,9 +16,10 @@ _DIVERGENCE_SLACK = 1e8
 def rules_of(ksp: PETSc.KSP, method: str) -> Rules:
     """Those of a KSP that iterates by ``method``."""
     norm, (rtol, atol, _, max_iterations) = ksp.getNormType(), ksp.getTolerances()
-    relative_to_start = native.is_relative_to_guess(ksp)
+    relative_to_start, relative_to_least = native.measures_against(ksp)
     # The few steps that follow a guess would give poor estimates of the spectrum.
-    refuses = relative_to_start or ksp.getInitialGuessKnoll() or ksp.getComputeSingularValues()
+    refuses = ksp.getComputeSingularValues() or ksp.getInitialGuessKnoll()
+    refuses |= relative_to_start or relative_to_least
     takes_guess = method in TAKE_A_GUESS and norm != _Norm.NONE and not refuses
     left = ksp.getPCSide() == _Side.LEFT
     return Rules(
@@ -59,8 +61,11 @@ class Override:
         ksp.setAttr("rbpc.override", token := _Token())
         self._alive = weakref.ref(token)
         self._own = native.settings(ksp.handle)
-        # Raised from within, an error would skip the remedies. PETSc raises it afterwards instead.
         nonzero = attempt.moved or attempt.plan.rules.has_start
+        if not nonzero and _keeps_old_start(ksp, attempt.plan.rules):
+            write(attempt.plan.x, 0.0)
+            nonzero = True
+        # Raised from within, an error would skip the remedies. PETSc raises it afterwards instead.
         self._ours = self._own._replace(nonzero=nonzero, raises=False, limit=attempt.limit)
         if attempt.moved:
             divtol = min(self._own.divtol * _DIVERGENCE_SLACK, max(self._own.divtol, 1e300))
@@ -74,6 +79,11 @@ class Override:
             states = zip(self._own, self._ours, native.settings(self._handle), strict=True)
             kept = (own if now == ours else now for own, ours, now in states)
             native.configure(self._handle, native.Settings(*kept))
+
+
+def _keeps_old_start(ksp: PETSc.KSP, rules: Rules) -> bool:
+    """From the right, PETSc's BiCGStab adds its last nonzero start to any solution from zero."""
+    return rules.method == "bcgs" and (rules.true_norm or ksp.getPCSide() == _Side.RIGHT)
 
 
 def _rtol_from_a_guess(ksp: PETSc.KSP, attempt: Attempt) -> float:

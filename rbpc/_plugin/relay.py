@@ -28,7 +28,7 @@ class Relay:
     ) -> None:
         self._ksp, self._inner, self._smoother, self._b, self._x = ksp, inner, smoother, b, x
         self._build: Callable[[], object] | None = None
-        self.count = -1
+        self.count, self._last_step = -1, 0
 
     def run(self, attempt: Attempt) -> Run:
         """Run the attempt by a method that suits it. Collective."""
@@ -65,7 +65,8 @@ class Relay:
             ksp.buildSolution(self._x)
             self._x.axpy(1.0, x)
 
-        if iteration > 0:
+        repeated, self._last_step = iteration == self._last_step, iteration  # As GMRES restarts.
+        if iteration > 0 and not repeated:
             self._build = build
             self._show(norm)
             self._build = None
@@ -112,12 +113,13 @@ class Relay:
             )
             try:
                 outer.setIterationNumber(iteration)
-                # petsc4py refuses a NaN.
-                reason = outer.callConvergenceTest(iteration, norm if norm >= 0 else math.inf)
+                reason = outer.callConvergenceTest(iteration, _not_nan(norm))
+                if norm == 0 and not (reason or self._inner.named):  # FGMRES would divide by it.
+                    reason = Reason.CONVERGED_ATOL
                 if glance and reason <= 0:
                     return int(Reason.DIVERGED_MAX_IT)
                 if iteration > seen and (iteration or self.count < 0):
-                    self._show(norm)
+                    self._show(norm, iteration - max(seen, 0) or 1)
                 seen = iteration
             finally:
                 self._build = None
@@ -127,9 +129,14 @@ class Relay:
 
         return test
 
-    def _show(self, norm: float) -> None:
-        self.count += 1
+    def _show(self, norm: float, steps: int = 1) -> None:
+        self.count, norm = self.count + steps, _not_nan(norm)
         self._ksp.setIterationNumber(self.count)
         self._ksp.setResidualNorm(norm)
         self._ksp.logConvergenceHistory(norm)
         self._ksp.monitor(self.count, norm)
+
+
+def _not_nan(norm: float) -> float:
+    """petsc4py refuses a NaN for a norm."""
+    return norm if norm >= 0 else math.inf
