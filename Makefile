@@ -52,7 +52,7 @@ test-rest: env ## Test all else on one rank: Firedrake, the manual, the benchmar
 
 test-debian: ## Test the core on Debian's petsc4py, real and complex; needs no Firedrake
 	@bash -c 'source scripts/common.sh; apt_install python3-pytest python3-pytest-timeout python3-hypothesis python3-h5py'
-	scripts/debian-python -m pytest -q $(CORE)
+	scripts/debian-python -m pytest -q $(CORE) tests/test_petsc4py_names.py
 	scripts/debian-python --complex -m pytest -q tests/complex tests/differential tests/replay/test_race.py
 	$(MPIEXEC) -n 2 scripts/debian-python --complex -m pytest -q -m parallel tests/complex
 

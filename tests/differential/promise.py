@@ -1,14 +1,18 @@
-"""What rbpc promises of one solve, beside the same program without it."""
+"""What docs/method.md promises of one solve, beside the same program without rbpc.
+
+Each check yields a kind of breach, and its details.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from differential.programs import MAX_IT, REASONS, TRUST_REGIONS, Program, Run, as_mat
+from differential.methods import TRUST_REGIONS, VERSION
+from differential.programs import VARYING, Program
+from differential.runs import MIDWAY, REASONS, Run
 from differential.sequences import System
 from numpy.linalg import norm
 from petsc4py import PETSc
-from support import make_ksp, to_array
 
 # A Krylov method tests a recurrence, which drifts from the residual that it stands for.
 DRIFT = 1.5
@@ -18,47 +22,33 @@ ROUNDING = 100
 COMPARABLE = 100
 # With each row divided by its diagonal, a residual may be this many times the tolerance.
 SCALED = 10
-
-
-class Yardstick:
-    """The program's norm of a residual, from a stock PC that has seen no other matrix."""
-
-    def __init__(self, program, system):
-        self.system = system
-        # MINRES calls it preconditioned, and measures the natural norm.
-        self.kind = "natural" if program.method == "minres" else program.norm
-        self.ksp = None
-        if self.kind != "unpreconditioned":
-            self.ksp = make_ksp(f"-ksp_type {program.method} {program.stock_pc}")
-            self.ksp.setOperators(A := as_mat(system))
-            self.ksp.setUp()
-            self.r, self.z = A.createVecs()
-            A.destroy()
-
-    def __call__(self, r, kind=None):
-        if self.ksp is None:
-            return norm(r)
-        self.r.array[:] = r[slice(*self.r.getOwnershipRange())]
-        (self.ksp.pc.applyTranspose if self.system.transposed else self.ksp.pc.apply)(
-            self.r, self.z
-        )
-        z = self.system.without_null(to_array(self.z))
-        return norm(z) if (kind or self.kind) == "preconditioned" else abs(np.vdot(r, z)) ** 0.5
-
-    def destroy(self):
-        if self.ksp is not None:
-            for item in (self.ksp, self.r, self.z):
-                item.destroy()
+# From another start, a solve that needs more than this share of its iterations may run out.
+COMFORTABLE = 1 / 5
+LEAST_SQUARES = [code for name, code in vars(REASONS).items() if "NORMAL" in name]
+# PETSc's other methods may themselves pass their limit, by up to so many iterations.
+PUNCTUAL, OVERRUN = ("cg", "fcg", "gmres", "fgmres", "bcgs", "gcr", "richardson"), 4
 
 
 @dataclass(frozen=True)
 class Solve:
-    """One system of a sequence, and what the program asks of its solution."""
+    """One system of a sequence, and what the program asks of its solution.
+
+    ``yardstick`` is the run without rbpc, whose PC defines a preconditioned norm.
+    """
 
     program: Program
     system: System
     start: np.ndarray
-    measure: Yardstick
+    yardstick: Run
+
+    def measure(self, r, kind=None):
+        """The program's norm of a residual."""
+        # MINRES calls it preconditioned, and measures the natural norm.
+        kind = kind or ("natural" if self.program.method == "minres" else self.program.norm)
+        if kind == "unpreconditioned":
+            return norm(r)
+        z = self.system.without_null(self.yardstick.precondition(r))
+        return norm(z) if kind == "preconditioned" else abs(np.vdot(r, z)) ** 0.5
 
     @cached_property
     def reference(self):
@@ -68,8 +58,11 @@ class Solve:
 
     @cached_property
     def own_limit(self):
-        factor = {"stricter": 1e-2, "looser": 10}.get(self.program.test)
-        return factor and factor * self.program.rtol * self.measure(self.reference)
+        if not (factor := {"stricter": 1e-2, "looser": 10}.get(self.program.test)):
+            return None
+        self.yardstick.pose(self.system)
+        self.yardstick.ksp.pc.setUp()
+        return factor * self.program.rtol * self.measure(self.reference)
 
     @cached_property
     def limit(self):
@@ -86,138 +79,212 @@ class Solve:
         return length * (0.6 + np.frexp(length)[0] / 2) or 1.0
 
     def run(self, run):
-        return run.solve(self.system, self.start, self.own_limit, self.radius)
+        outcome = run.solve(self.system, self.start, self.own_limit, self.radius)
+        # QCG minimises xᵀAx/2 + bᵀx.
+        return replace(outcome, x=-outcome.x) if self.program.method == "qcg" else outcome
 
     def breaches(self, ours, stock):
         """Each way in which our outcome breaks the promise."""
         if ours.disturbed and not stock.disturbed:
-            yield "the KSP's settings or the load have changed"
-        if not self._claims_success(ours):
+            yield "disturbed", "the KSP's settings or the load have changed"
+        most = self.program.max_it + OVERRUN * (self.program.method not in PUNCTUAL)
+        most = max(most, stock.iterations, *(step for step, _ in stock.monitored))
+        if (steps := max([ours.iterations, *(step for step, _ in ours.monitored)])) > most:
+            yield "too many iterations", f"{steps}, under a limit of {self.program.max_it}"
+        if not self.claims_success(ours):
             yield from self._failure(ours, stock)
-        elif not np.isfinite(ours.x).all():
-            yield "converged to what is not finite"
+        elif not (np.isfinite(ours.x).all() and self.system.finite):
+            if not (self.has_last_word and self.claims_success(stock)):
+                yield "not finite", "yet converged"
         elif self.radius:
-            if norm(ours.x) > max(self.radius, norm(stock.x)) * (1 + 1e-6):
-                yield f"the step is {norm(ours.x) / self.radius:.3g} times the radius"
+            yield from self._trust_region(ours, stock)
         else:
+            yield from self._least_steps(ours, stock)
             yield from self._own_test(ours, stock)
-            yield from self._true_residual(ours)
-            yield from self._error(ours, stock)
+            yield from self._true_residual(ours, stock)
+            yield from self._small_rows(ours, stock)
             yield from self._null_space(ours, stock)
 
-    def _claims_success(self, outcome):
-        """GCR out of iterations and MINRES at its bound on x give positive reasons too."""
+    def claims_success(self, outcome):
+        """A fixed number of steps, and MINRES at its bound on x, give positive reasons too."""
         at_a_limit = outcome.reason in (REASONS.CONVERGED_ITS, REASONS.CONVERGED_STEP_LENGTH)
-        return outcome.reason > 0 and (bool(self.radius) or not at_a_limit)
+        tested = self.program.norm != "none"
+        return outcome.reason > 0 and tested and (bool(self.radius) or not at_a_limit)
+
+    @property
+    def has_last_word(self):
+        """Whether the program has a test of its own, so that rbpc may not iterate on."""
+        return self.own_limit is not None or "final" in self.program.traits
 
     def _failure(self, ours, stock):
-        if ours.reason == REASONS.CONVERGED_STEP_LENGTH:
+        program = self.program
+        if ours.reason == REASONS.CONVERGED_STEP_LENGTH or program.flag.endswith("cycle"):
             return  # MINRES bounds x from its first step on, whatever the PC.
+        if program.flag == "reuse" and self.yardstick.solves > MIDWAY:
+            return  # The set-up that it keeps may be older than stock's, or have failed in use.
         if stock.reason == REASONS.DIVERGED_PCSETUP_FAILED != ours.reason:
-            if self.program.host != "auto":
-                yield "the PC's failure is lost"
-        # From another start, a solve that only just converges may only just fail.
-        elif (
-            self._claims_success(stock)
-            and stock.iterations <= MAX_IT / 5
-            and self._attainable(stock)
-        ):
-            yield "failed where the stock PC converges"
+            if program.host != "auto" and ours.reason > 0:
+                yield "failure lost", "the PC's set-up fails"
+        elif program.norm == "none":
+            yield from self._fixed_steps(ours, stock)
+        elif self._is_comfortable(stock) and self._attainable(stock) and self._suits_smoother():
+            yield "failed", "where the stock PC converges"
+
+    def _fixed_steps(self, ours, stock):
+        """With no test to pass, a named smoother must get about as far as it does alone."""
+        if self.program.host in ("RBIPC", "RBKSP") and stock.reason > 0 and self.system.finite:
+            yield from self._no_worse(ours, stock, self.program.rtol * norm(self.system.b))
+
+    def _is_comfortable(self, outcome):
+        return (
+            self.claims_success(outcome) and outcome.iterations <= COMFORTABLE * self.program.max_it
+        )
+
+    def _alone(self, **changes):
+        """The outcome of a new stock KSP with other settings; None if PETSc refuses them."""
+        run = Run(replace(self.program, flag="", **changes), with_rbpc=False)
+        try:
+            outcome = run.solve(self.system, self.start, radius=self.radius)
+        except PETSc.Error:
+            run.abandon()
+            return None
+        run.close()
+        return outcome
 
     def _attainable(self, stock):
-        """Whether the stock solver is right, and reaches the true residual if it is asked to."""
-        if self.measure(self.system.residual(stock.x)) > DRIFT * self.limit:
-            return False
+        """Whether the stock solver reaches the true residual too, if it is asked to."""
+        if self.radius:
+            return True
+        if self.own_limit is not None:
+            return self.measure(self.system.residual(stock.x)) <= DRIFT * self.limit
         for rtol in self.program.rtol * np.array([1e-2, 1e-4]):
             if self._meets_true_residual(stock.x):
                 break
-            run = Run(replace(self.program, rtol=rtol, atol=0.0, test="default"), with_rbpc=False)
-            stock = run.solve(self.system, self.start, radius=self.radius)
-            run.destroy()
-            if not self._claims_success(stock) or stock.iterations > MAX_IT / 5:
+            stock = self._alone(rtol=rtol, atol=0.0, test="default")
+            if stock is None or not self._is_comfortable(stock):
                 return False
         return self._meets_true_residual(stock.x)
+
+    def _suits_smoother(self):
+        """Where the smoother cannot choose itself, it is what it starts as: SOR, or Jacobi."""
+        if (program := self.program).host != "auto":
+            return True
+        takes_guess = program.test not in ("first residual", "least residual")
+        takes_guess &= program.flag not in ("Knoll", "spectrum") and "cold" not in program.traits
+        takes_guess &= program.method not in ("cgne", "cgls", "lsqr")
+        stored = program.form in ("aij", "other Pmat", "shell with Pmat")
+        if stored and takes_guess and program.max_it >= 100 and "stationary" not in program.traits:
+            return True
+        outcomes = (self._alone(smoother=name) for name in ("sor", "jacobi")[: 2 - stored])
+        return all(
+            o and self._is_comfortable(o) and self._meets_true_residual(o.x) for o in outcomes
+        )
 
     def _meets_true_residual(self, x):
         return norm(self.system.residual(x)) <= self.program.rtol * norm(self.reference)
 
-    def _own_test(self, ours, stock):
+    def _rounding(self, x):
+        return ROUNDING * self.system.rounding(np.maximum(abs(x), abs(self.start)))
+
+    def _trust_region(self, ours, stock):
+        if norm(ours.x) > max(self.radius, norm(stock.x)) * (1 + 1e-6):
+            yield "trust region", f"the step is {norm(ours.x) / self.radius:.3g} times the radius"
+        if ours.reason == stock.reason == REASONS.CONVERGED_RTOL and self.program.host != "auto":
+            yield from self._no_worse(ours, stock, self.program.rtol * norm(self.system.b))
+
+    def _no_worse(self, ours, stock, limit):
+        reached, theirs = (norm(self.system.residual(o.x)) for o in (ours, stock))
+        allowed = max(DRIFT * limit, COMPARABLE * theirs) + norm(self._rounding(stock.x))
+        if np.isfinite(theirs) and not reached <= allowed:
+            yield "worse than stock", f"the residual is {reached:.2e}; stock {theirs:.2e}"
+
+    def _least_steps(self, ours, stock):
         hasty = self.program.test == "three steps" and ours.iterations < min(3, stock.iterations)
         # A method ends at once on a residual that vanishes.
         if hasty and norm(self.system.residual(ours.x)) > norm(self._rounding(ours.x)):
-            yield f"{ours.iterations} iterations, where at least 3 were asked for"
-        if self.program.host == "auto" and self.program.norm != "unpreconditioned":
+            yield "too few iterations", f"{ours.iterations}, where at least 3 were asked for"
+
+    def _knows_norm(self):
+        """Whether `measure` is what the KSP tests."""
+        program = self.program
+        if "estimates" in program.traits or program.flag == "diagonal scale":
+            return False
+        if program.host == "RBKSP default" and program.mode is None and program.side != "left":
+            return False  # RBKSP is not told the method, and so not its default norm either.
+        if "drifts" in program.traits and self.own_limit is not None:
+            return False
+        if program.norm == "unpreconditioned":
+            return True
+        if program.method == "minres" and VERSION < (3, 19):
+            return (
+                False  # It tests the first preconditioned norm times the fall of the natural one.
+            )
+        one_pc = program.host != "auto" and program.smoother not in VARYING
+        one_pc &= not program.flag.endswith("cycle") and program.side == "left"
+        return one_pc and not (program.flag == "reuse" and self.yardstick.solves > MIDWAY)
+
+    def _own_test(self, ours, stock):
+        program = self.program
+        if not self._knows_norm():
             return
-        if self.program.method == "minres" and PETSc.Sys.getVersion() < (3, 19):
-            return  # It tests the first preconditioned norm times the fall of the natural one.
         # RBKSP does not set the PC up for a guess that passes on its true residual.
-        spared = self.program.host == "RBKSP" and ours.iterations == 0 and self.own_limit is None
+        spared = program.in_ksp and ours.iterations == 0 and self.own_limit is None
         if spared and self._meets_true_residual(ours.x):
             return
         reached, limit = self.measure(self.system.residual(ours.x)), self.limit
         from_load = self.reference is self.system.b and self.own_limit is None
-        if self.program.method == "minres" and self.program.guess != "zero" and from_load:
+        guessed = program.guess != "zero" or program.flag in ("Knoll", "Fischer")
+        if program.method == "minres" and guessed and from_load:
             # Given a guess, it holds its natural norm against the load's preconditioned one.
-            relative = self.program.rtol * self.measure(self.reference, "preconditioned")
-            limit = max(relative, self.program.atol)
+            limit = max(program.rtol * self.measure(self.reference, "preconditioned"), program.atol)
         if reached > DRIFT * limit:
-            theirs = (
-                self.measure(self.system.residual(stock.x)) if self._claims_success(stock) else 0
-            )
-            floor = self.measure(self._rounding(ours.x))
-            if reached > max(DRIFT * theirs, floor):
-                yield f"the program's norm is {reached:.2e}, above {limit:.2e}"
+            theirs = self.claims_success(stock) and self.measure(self.system.residual(stock.x))
+            if reached > max(DRIFT * theirs, self.measure(self._rounding(ours.x))):
+                yield "program's norm", f"{reached:.2e}, above {limit:.2e}; stock {theirs:.2e}"
 
-    def _rounding(self, x):
-        return ROUNDING * self.system.rounding(np.maximum(abs(x), abs(self.start)))
-
-    def _true_residual(self, ours):
-        """Promised under a relative test, unless rbpc has left the solve to a named PC."""
+    @cached_property
+    def _tolerance(self):
+        """For the true residual, relative to the load; None where none is promised."""
         b, program = self.system.b, self.program
-        left_alone = ours.backed_off and program.host != "auto"
-        if self.own_limit is None and self.limit > program.atol and b.any() and not left_alone:
-            reached = norm(self.system.residual(ours.x))
-            limit = max(program.rtol * max(norm(self.reference), norm(b)), program.atol)
-            if reached > DRIFT * limit + norm(self._rounding(ours.x)):
-                yield f"the true residual is {reached:.2e}, above {limit:.2e}"
+        if self.has_last_word or program.flag == "diagonal scale" or not b.any():
+            return None
+        return max(program.rtol * max(norm(self.reference), norm(b)), program.atol) / norm(b)
 
-    def _error(self, ours, stock):
-        """Comparable with stock's, or with what the tolerance allows if all rows are alike."""
-        system, size = self.system, norm(self.system.solution)
-        error, theirs = system.error(ours.x), system.error(stock.x)
-        if self._claims_success(stock) and COMPARABLE * theirs < min(error, size):
-            relative = max(self.limit / (self.measure(self.reference) or 1), self.program.rtol)
-            allowed = SCALED * relative * abs(self.reference) + self._rounding(ours.x)
-            if error > DRIFT * system.amplification * norm(allowed / system.diagonal):
-                yield f"the error is {error / size:.2e}; stock {theirs / size:.2e}"
+    def _true_residual(self, ours, stock):
+        if self._tolerance is not None:
+            reached = norm(self.system.residual(ours.x))
+            limit = self._tolerance * norm(self.system.b)
+            if reached > DRIFT * limit and reached > DRIFT * limit + norm(self._rounding(ours.x)):
+                yield "true residual", f"{reached:.2e}, above {limit:.2e}"
+
+    def _small_rows(self, ours, stock):
+        """Or else rbpc warns, and then its error must be comparable with stock's."""
+        system, program = self.system, self.program
+        unknown = program.form == "shell" or not (
+            program.form == "aij" or system.A.diagonal().all()
+        )
+        least_squares = ours.reason in LEAST_SQUARES
+        if unknown or least_squares or program.flag == "diagonal scale" or not system.b.any():
+            return
+        r = system.residual(ours.x)
+        relative = self._tolerance or max(program.rtol, norm(r) / norm(system.b))
+        relative = max(relative, program.atol / norm(system.b))
+        allowed = SCALED * relative * norm(system.b / system.diagonal)
+        if (reached := norm(r / system.diagonal)) <= DRIFT * allowed:
+            return
+        allowed = DRIFT * allowed + norm(self._rounding(ours.x) / system.diagonal)
+        if reached > allowed and not ours.has_warned("may be wrong in the small"):
+            yield "small rows", f"the scaled residual is {reached:.2e}, above {allowed:.2e}"
+        elif reached > allowed and self.claims_success(stock) and program.host != "auto":
+            size, error, theirs = norm(system.solution), system.error(ours.x), system.error(stock.x)
+            if COMPARABLE * theirs < min(error, size) and error > system.amplification * allowed:
+                yield "error", f"{error / size:.2e}; stock {theirs / size:.2e}"
 
     def _null_space(self, ours, stock):
-        if self.system.null is not None and self._claims_success(stock):
+        if self.system.null is not None and self.claims_success(stock):
             moved, theirs = (
                 abs(np.vdot(self.system.null, o.x - self.start)) for o in (ours, stock)
             )
             # Preconditioned from the right, some methods let x drift there themselves.
             if theirs < 1e-10 * (norm(ours.x) + norm(self.start)) < moved / 1e4:
-                yield f"moved by {moved:.2e} in the null space; stock {theirs:.2e}"
-
-
-def compare(sequence, program):
-    """Solve a sequence with and without rbpc. Yields the breaches of the promise in each solve."""
-    runs = Run(program, with_rbpc=True), Run(program, with_rbpc=False)
-    random, last = np.random.default_rng(sequence.seed), 0
-    for system in sequence:
-        size = len(system.b)
-        noise = random.normal(size=size) * norm(system.solution) / size**0.5
-        start = np.zeros_like(system.b) + {"zero": 0, "last": last, "random": noise}[program.guess]
-        solve = Solve(program, system, start, Yardstick(program, system))
-        ours, stock = map(solve.run, runs)
-        ends = (
-            f"reason {ours.reason} in {ours.iterations}; stock {stock.reason} in {stock.iterations}"
-        )
-        with np.errstate(all="ignore"):
-            breaches = [f"{breach} ({ends})" for breach in solve.breaches(ours, stock)]
-        solve.measure.destroy()
-        yield breaches
-        last = system.solution
-    for run in runs:
-        run.destroy()
+                yield "null space", f"moved by {moved:.2e}; stock {theirs:.2e}"

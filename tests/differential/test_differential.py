@@ -1,84 +1,42 @@
 """Drawn programs solve drawn sequences with rbpc and without, and rbpc must keep its promise.
 
-RBPC_TEST_SOLVES=100000 makes a long run of at least so many solves, and RBPC_TEST_SEED another one.
+RBPC_TEST_SOLVES and RBPC_TEST_SEED make this run longer, or another one. `__main__.py` is the
+better way to do so: it goes on past a breach on any number of ranks, and tallies the kinds.
 """
 
 import os
-from collections import Counter
 
 import pytest
-from differential.programs import draw_program
-from differential.promise import compare
-from differential.sequences import LENGTH, draw_sequence
-from hypothesis import HealthCheck, Phase, given, seed, settings
-from hypothesis import strategies as st
-from mpi4py import MPI
+from differential.cases import CASES_IN_A_SEED, draw, report, sweep
+from differential.formats import FORMATS
+from differential.methods import AVAILABLE, LEFT_OUT, METHODS, TYPES
+from differential.programs import HOSTS, VARYING
+from differential.runs import WORLD
+from differential.sequences import ODD
 
-WORLD = MPI.COMM_WORLD
-HOSTS = ["RBIPC", "auto", "RBKSP"]
-# A batch ends well within a test's time-out, so that only a hang reaches that.
-EXAMPLES = 50
-LONG = "RBPC_TEST_SOLVES" in os.environ
-SOLVES = int(os.environ.get("RBPC_TEST_SOLVES", 6000 // WORLD.size**2))
-FIRST = 1000 * (3 * int(os.environ.get("RBPC_TEST_SEED", 0)) + WORLD.size)
-BATCHES = range(FIRST, FIRST + -(-SOLVES // (len(HOSTS) * EXAMPLES * LENGTH)))
-
-
-@pytest.fixture(scope="module")
-def solves(pytestconfig):
-    yield (counts := Counter())
-    if LONG and WORLD.rank == 0:
-        with pytestconfig.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
-            print(f"\n{counts.total()} solves with rbpc on {WORLD.size} ranks: {dict(counts)}")
-
-
-@st.composite
-def examples(draw, host):
-    """A sequence and a program, with a byte for each choice.
-
-    Drawn one by one, most examples would be Hypothesis's small variations of an earlier one.
-    """
-    choices = iter(draw(st.binary(min_size=LENGTH + 20, max_size=LENGTH + 20)))
-
-    def one_of(*values):
-        return values[next(choices) % len(values)]
-
-    sequence = draw_sequence(one_of)
-    return sequence, draw_program(one_of, host, sequence)
-
-
-def first_breach(sequence, program, solves):
-    for index, breaches in enumerate(compare(sequence, program)):
-        solves[program.host] += 1
-        if found := [breach for theirs in WORLD.allgather(breaches) for breach in theirs]:
-            return f"solve {index}: {found[0]}"
-    return None
+# The solves of a batch end well within a test's time-out, so that only a hang reaches that.
+# It needs fewer cases than are set aside for it.
+BATCH, CASES = 500, 100
+SOLVES = int(os.environ.get("RBPC_TEST_SOLVES", 4500 // WORLD.size**2))
+FIRST = CASES_IN_A_SEED * int(os.environ.get("RBPC_TEST_SEED", 0))
 
 
 @pytest.mark.parallel([1, 2, 3])
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("host", HOSTS)
-@pytest.mark.parametrize("batch", BATCHES)
-def test_rbpc_is_never_wronger_than_the_stock_solver(host, batch, solves):
-    # Hypothesis consults the clock, so rank 0 alone draws and shrinks, and the others follow.
-    if WORLD.rank > 0:
-        while example := WORLD.bcast(None):
-            first_breach(*example, solves)
-        return
+@pytest.mark.parametrize("batch", range(-(-SOLVES // BATCH)))
+def test_rbpc_keeps_its_promise(batch):
+    first = FIRST + CASES * (3 * batch + WORLD.size - 1)
+    reports = [report(number, found) for number, found in sweep(first, BATCH) if found.breaches]
+    assert not reports, "\n".join(reports)
 
-    @seed(f"{host} {batch}")
-    @settings(
-        max_examples=EXAMPLES,
-        database=None,
-        deadline=None,
-        suppress_health_check=list(HealthCheck),
-        phases=[Phase.generate] if LONG else [Phase.generate, Phase.shrink],
-        report_multiple_bugs=False,
-    )
-    @given(examples(host))
-    def check(example):
-        breach = first_breach(*WORLD.bcast(example), solves)
-        assert breach is None, repr(example)
 
-    check()
-    WORLD.bcast(None)
+def test_every_type_of_ksp_is_drawn_or_is_left_out_for_a_reason():
+    assert TYPES - {*METHODS, *LEFT_OUT} == set()
+
+
+def test_the_draws_reach_every_choice():
+    sequences, programs = zip(*map(draw, range(3000)), strict=True)
+    assert {p.method for p in programs} == set(AVAILABLE)
+    assert {(p.host, p.form) for p in programs} == {(h, f) for h in HOSTS for f in FORMATS}
+    assert {p.smoother for p in programs if p.host == "RBKSP default"} > set(VARYING)
+    assert {p.host for p in programs if p.mode is None and p.max_it < 100} == set(HOSTS)
+    assert {s.changes[s.recovers_from - 1] for s in sequences if s.recovers_from} == set(ODD)

@@ -1,200 +1,307 @@
-"""Programs that the drawn examples reach too seldom to guard."""
+"""Programs that the draws reach too seldom to guard. ``--shrink`` prints a case in this form."""
 
-from dataclasses import replace
+import gc
 
 import pytest
+from differential.comparison import compare
+from differential.methods import AVAILABLE, VERSION
 from differential.programs import Program
-from differential.promise import compare
 from differential.sequences import Sequence
 from petsc4py import PETSc
 
-SEQUENCE = Sequence((6, 6), ("definite",) * 2, ("plain",) * 2, 1.0, "never", ("mu",) * 6, seed=0)
-PROGRAM = Program(
-    "auto", "bcgs", "preconditioned", "left", "", 1e-2, 1e-50, "default", "zero", True, 100
-)
-TRUE_NORM = {"method": "gmres", "norm": "unpreconditioned", "side": "right", "rtol": 1e-8}
-PENALISED = {"rows": ("penalised",) * 2}
 CASES = {
     "MINRES measures b in another norm once it has a guess": (
-        {
-            "grid": (20, 19),
-            "units": 1e-8,
-            "transposed": "always",
-            "changes": ("mu", "no load", "new load", "one entry"),
-            "seed": 118,
-        },
-        {"host": "RBKSP", "method": "minres", "smoother": "jacobi", "rtol": 1e-10},
+        Sequence(
+            grid=(20, 19),
+            units=1e-08,
+            transposed="always",
+            changes=("mu", "no load", "new load", "one entry"),
+            seed=118,
+        ),
+        Program(host="RBKSP", method="minres", smoother="jacobi", rtol=1e-10),
     ),
     "the engine's own CG meets a matrix that has lost its symmetry": (
-        {
-            "grid": (18, 17),
-            "kinds": ("singular", "convective"),
-            "rows": ("scaled", "plain"),
-            "transposed": "at times",
-            "changes": (
-                *("new load", "nothing", "new load", "mu", "nudge", "one entry", "nudge"),
-                *("no load", "mu", "new load", "turn"),
+        Sequence(
+            grid=(18, 17),
+            kinds=("singular", "convective"),
+            rows=("scaled", "plain"),
+            transposed="at times",
+            changes=(
+                "new load",
+                "nothing",
+                "new load",
+                "mu",
+                "nudge",
+                "one entry",
+                "nudge",
+                "no load",
+                "mu",
+                "new load",
+                "turn",
             ),
-            "seed": 151,
-        },
-        {"host": "RBKSP", "method": "gmres", "smoother": "jacobi", "rtol": 1e-8, "guess": "last"},
+            seed=151,
+        ),
+        Program(host="RBKSP", smoother="jacobi", guess="last"),
     ),
     "ICC meets a matrix that has lost its symmetry": (
-        {
-            "grid": (18, 17),
-            "kinds": ("convective", "definite"),
-            "rows": ("scaled", "penalised"),
-            "transposed": "at times",
-            "changes": ("turn", "smooth load", "turn"),
-            "seed": 58,
-        },
-        {"guess": "random"},
+        Sequence(
+            grid=(18, 17),
+            kinds=("convective", "definite"),
+            rows=("scaled", "penalised"),
+            transposed="at times",
+            changes=("turn", "smooth load", "turn"),
+            seed=58,
+        ),
+        Program(method="bcgs", rtol=0.01, guess="random"),
     ),
     "a stale rung meets one": (
-        {
-            "grid": (40, 1),
-            "kinds": ("indefinite", "definite"),
-            "rows": ("scaled", "plain"),
-            "transposed": "always",
-            "changes": ("turn", "mu", "nothing", "new load", "one entry", "turn", "mu"),
-            "seed": 237,
-        },
-        TRUE_NORM | {"rtol": 1e-5},
+        Sequence(
+            grid=(40, 1),
+            kinds=("indefinite", "definite"),
+            rows=("scaled", "plain"),
+            transposed="always",
+            changes=("turn", "mu", "nothing", "new load", "one entry", "turn", "mu"),
+            seed=237,
+        ),
+        Program(mode=("right", "unpreconditioned"), rtol=1e-05),
     ),
     "multigrid is chosen for a transposed solve": (
-        {
-            "grid": (18, 17),
-            "kinds": ("indefinite",) * 2,
-            "rows": ("scaled",) * 2,
-            "units": 1e-8,
-            "transposed": "always",
-            "seed": 222,
-        },
-        {"guess": "last"},
+        Sequence(
+            grid=(18, 17),
+            kinds=("indefinite", "indefinite"),
+            rows=("scaled", "scaled"),
+            units=1e-08,
+            transposed="always",
+            seed=222,
+        ),
+        Program(method="bcgs", rtol=0.01, guess="last"),
     ),
     "a penalty hides the rest from an own test": (
-        PENALISED,
-        TRUE_NORM | {"host": "RBKSP", "smoother": "lu", "test": "stricter"},
+        Sequence(rows=("penalised", "penalised")),
+        Program(host="RBKSP", mode=("right", "unpreconditioned"), smoother="lu", test="stricter"),
     ),
     "a kept factorisation meets a penalty after backing off": (
-        PENALISED | {"changes": ("new load",) * 12 + ("mu",) * 4},
-        TRUE_NORM | {"host": "RBIPC", "smoother": "cholesky"},
+        Sequence(
+            rows=("penalised", "penalised"),
+            changes=(
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "new load",
+                "mu",
+                "mu",
+                "mu",
+                "mu",
+            ),
+        ),
+        Program(host="RBIPC", mode=("right", "unpreconditioned"), smoother="cholesky"),
     ),
     "a smoother outlives a null space": (
-        {
-            "kinds": ("singular", "definite"),
-            "rows": ("scaled",) * 2,
-            "changes": ("mu", "new load", "new load", "turn") * 3,
-        },
-        {"method": "gmres", "rtol": 1e-5},
+        Sequence(
+            kinds=("singular", "definite"),
+            rows=("scaled", "scaled"),
+            changes=(
+                "mu",
+                "new load",
+                "new load",
+                "turn",
+                "mu",
+                "new load",
+                "new load",
+                "turn",
+                "mu",
+                "new load",
+                "new load",
+                "turn",
+            ),
+        ),
+        Program(rtol=1e-05),
     ),
     "a singular system is finished by the flexible GMRES": (
-        {
-            "grid": (20, 19),
-            "kinds": ("indefinite", "singular"),
-            "rows": ("plain", "scaled"),
-            "transposed": "always",
-            "changes": ("mu",) * 7 + ("turn", "mu", "mu", "new load"),
-            "seed": 94,
-        },
-        {"method": "gmres"},
+        Sequence(
+            grid=(20, 19),
+            kinds=("indefinite", "singular"),
+            rows=("plain", "scaled"),
+            transposed="always",
+            changes=("mu", "mu", "mu", "mu", "mu", "mu", "mu", "turn", "mu", "mu", "new load"),
+            seed=94,
+        ),
+        Program(rtol=0.01),
     ),
     "steps are forced on an exact guess for a singular system": (
-        {
-            "grid": (40, 1),
-            "kinds": ("singular",) * 2,
-            "units": 1e8,
-            "transposed": "always",
-            "changes": ("mu", "smooth load"),
-            "seed": 244,
-        },
-        {
-            "host": "RBIPC",
-            "method": "fcg",
-            "norm": "unpreconditioned",
-            "smoother": "ilu",
-            "rtol": 1e-5,
-            "test": "three steps",
-            "guess": "last",
-        },
+        Sequence(
+            grid=(40, 1),
+            kinds=("singular", "singular"),
+            units=100000000.0,
+            transposed="always",
+            changes=("mu", "smooth load"),
+            seed=244,
+        ),
+        Program(
+            host="RBIPC",
+            method="fcg",
+            mode=("left", "unpreconditioned"),
+            smoother="ilu",
+            rtol=1e-05,
+            test="three steps",
+            guess="last",
+        ),
     ),
     "only the plain residual can be met": (
-        {
-            "grid": (2, 1),
-            "kinds": ("definite", "convective"),
-            "rows": ("scaled", "penalised"),
-            "units": 1e-8,
-            "transposed": "at times",
-            "changes": ("nothing", "one entry", "smooth load", "turn"),
-            "seed": 84,
-        },
-        TRUE_NORM
-        | {
-            "host": "RBIPC",
-            "smoother": "none",
-            "rtol": 1e-10,
-            "test": "first residual",
-            "guess": "last",
-        },
+        Sequence(
+            grid=(2, 1),
+            kinds=("definite", "convective"),
+            rows=("scaled", "penalised"),
+            units=1e-08,
+            transposed="at times",
+            changes=("nothing", "one entry", "smooth load", "turn"),
+            seed=84,
+        ),
+        Program(
+            host="RBIPC",
+            mode=("right", "unpreconditioned"),
+            smoother="none",
+            rtol=1e-10,
+            test="first residual",
+            guess="last",
+        ),
     ),
     "a guess is far worse than zero under an own test": (
-        {
-            "grid": (20, 19),
-            "kinds": ("definite", "singular"),
-            "rows": ("moving penalty",) * 2,
-            "units": 1e8,
-            "changes": (
-                *("nudge", "load size", "mu", "smooth load", "mu", "new load", "mu", "turn"),
-                *("nothing", "load size", "new load", "mu"),
+        Sequence(
+            grid=(20, 19),
+            kinds=("definite", "singular"),
+            rows=("moving penalty", "moving penalty"),
+            units=100000000.0,
+            changes=(
+                "nudge",
+                "load size",
+                "mu",
+                "smooth load",
+                "mu",
+                "new load",
+                "mu",
+                "turn",
+                "nothing",
+                "load size",
+                "new load",
+                "mu",
             ),
-            "seed": 64,
-        },
-        TRUE_NORM
-        | {"method": "gcr", "rtol": 1e-10, "atol": 1e-7, "test": "stricter", "guess": "last"},
+            seed=64,
+        ),
+        Program(method="gcr", rtol=1e-10, atol=1e-07, test="stricter", guess="last"),
     ),
     "a cycle meets a singular system with no load": (
-        {
-            "grid": (40, 1),
-            "kinds": ("definite", "singular"),
-            "changes": ("mu", "one load", "turn", "no load"),
-        },
-        TRUE_NORM
-        | {"host": "RBIPC", "smoother": "none", "test": "first residual", "guess": "last"},
+        Sequence(
+            grid=(40, 1),
+            kinds=("definite", "singular"),
+            changes=("mu", "one load", "turn", "no load"),
+        ),
+        Program(
+            host="RBIPC",
+            mode=("right", "unpreconditioned"),
+            smoother="none",
+            test="first residual",
+            guess="last",
+        ),
     ),
     "a hard matrix follows a failure for which the load was to blame": (
-        {
-            "grid": (18, 17),
-            "kinds": ("indefinite",) * 2,
-            "rows": ("scaled",) * 2,
-            "transposed": "always",
-            "changes": ("mu", "new load", "smooth load", "no load", "smooth load"),
-            "seed": 87,
-        },
-        {"rtol": 1e-5, "test": "three steps"},
+        Sequence(
+            grid=(18, 17),
+            kinds=("indefinite", "indefinite"),
+            rows=("scaled", "scaled"),
+            transposed="always",
+            changes=("mu", "new load", "smooth load", "no load", "smooth load"),
+            seed=87,
+        ),
+        Program(method="bcgs", rtol=1e-05, test="three steps"),
     ),
     "the first residual is far above the load": (
-        {
-            "grid": (20, 19),
-            "kinds": ("singular",) * 2,
-            "rows": ("scaled",) * 2,
-            "changes": ("mu", "mu"),
-        },
-        {
-            "host": "RBIPC",
-            "method": "gmres",
-            "smoother": "none",
-            "test": "first residual",
-            "guess": "random",
-        },
+        Sequence(
+            grid=(20, 19),
+            kinds=("singular", "singular"),
+            rows=("scaled", "scaled"),
+            changes=("mu", "mu"),
+        ),
+        Program(host="RBIPC", smoother="none", rtol=0.01, test="first residual", guess="random"),
+    ),
+    "a penalty hides the rest from no preconditioner": (
+        Sequence(rows=("penalised",) * 2),
+        Program("RBIPC", smoother="none", guess="random"),
+    ),
+    "small rows are out of reach in so few steps": (
+        Sequence(grid=(12, 12), rows=("penalised",) * 2),
+        Program("RBIPC", "cg", ("left", "unpreconditioned"), smoother="sor", max_it=1),
+    ),
+    "the lesser of two residuals is the load": (
+        Sequence(grid=(20, 19), changes=("mu", "mu", "no load", "mu and nu"), seed=80),
+        Program("RBIPC", "cg", smoother="sor", rtol=0.01, test="least residual", guess="random"),
+    ),
+    "BiCGStab from the right remembers a guess": (
+        Sequence(changes=("mu", "mu", "no load")),
+        Program("RBIPC", "bcgs", ("right", "unpreconditioned"), smoother="jacobi"),
+    ),
+    "RBKSP's BiCGStab remembers one": (
+        Sequence(changes=("mu", "mu", "no load")),
+        Program("RBKSP", "bcgs", ("right", "unpreconditioned"), smoother="jacobi"),
+    ),
+    "steps are forced on FGMRES with no load": (
+        Sequence(changes=("mu", "no load")),
+        Program("RBKSP default", smoother="inner GMRES", test="three steps"),
+    ),
+    "CGLS never applies the smoother": (
+        Sequence(grid=(2, 1), kinds=("saddle",) * 2, rows=("penalised",) * 2, seed=38),
+        Program(method="cgls", rtol=1e-5, form="shell"),
+    ),
+    "a method hands RBKSP a NaN for a norm": (
+        Sequence(changes=("mu", "NaN load", "mu")),
+        Program("RBKSP", "pipebcgs", smoother="jacobi"),
+    ),
+    "a method takes two steps at a time": (
+        Sequence(grid=(40, 1)),
+        Program("RBKSP", "pipecg2", smoother="none"),
+    ),
+    "a null space appears under a basis that is saved": (
+        Sequence(
+            grid=(40, 1),
+            kinds=("definite", "singular"),
+            changes=("new load",) * 8 + ("turn",) + ("new load",) * 8,
+        ),
+        Program("RBKSP default", smoother="jacobi", flag="saves"),
+    ),
+    "a spell of noise comes before a drift": (
+        Sequence(grid=(20, 19), changes=("noise",) * 20 + ("creep",) * 32),
+        Program("RBIPC", smoother="jacobi", rtol=1e-10),
     ),
 }
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_the_promise_holds(case):
     sequence, program = CASES[case]
-    if program.get("test") == "three steps" and PETSc.Sys.getVersion() < (3, 20):
-        pytest.skip("this PETSc has no -ksp_min_it")
-    solves = compare(replace(SEQUENCE, **sequence), replace(PROGRAM, **program))
-    assert [breach for breaches in solves for breach in breaches] == []
+    if program.method not in AVAILABLE or (program.test == "three steps" and VERSION < (3, 20)):
+        pytest.skip("this PETSc lacks the method, or -ksp_min_it")
+    assert compare(sequence, program).breaches == []
+
+
+@pytest.mark.parametrize("host", ["RBIPC", "RBKSP"])
+def test_a_save_that_fails_at_the_end_keeps_no_object_that_petsc_has_freed(host):
+    def wrappers():
+        return [o for o in gc.get_objects() if type(o) in (PETSc.PC, PETSc.KSP) and o.handle]
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = len(wrappers())
+        program = Program(host, smoother="jacobi", flag="cannot save")
+        assert compare(Sequence(changes=("new load",) * 8), program).breaches == []
+        assert len(wrappers()) == before
+    finally:
+        gc.enable()
