@@ -109,7 +109,7 @@ def _improve(attempt: Attempt, run: Run, iterate: Iterate, miss: Miss) -> Refine
 def _refine_or_keep(
     attempt: Attempt, iterate: Iterate, limit: int, margin: float, spare: int
 ) -> Refined:
-    """As `refine`, but work on small rows alone is undone if it falls short: it may have harmed x."""
+    """As `refine`, but work on small rows alone is undone if it falls short, lest it harm x."""
     plan = attempt.plan
     if iterate.gap.met or (iterate.gap.wanted()[0] > 0 and not plan.rules.own_test):
         return refine(attempt.pc, iterate, limit, margin, spare)
