@@ -114,7 +114,7 @@ def kill_jobs(system: rbpc.AffineSystem, kills: int, folder: Path) -> Damage:
         pool, archive = folder / f"pool{first}", folder / f"removed{first}"
         archive.mkdir()
         seeds = range(first, min(first + 10, kills))
-        for child in _in_fours((_fork(system, seed, pool, archive) for seed in seeds)):
+        for child in _in_fours(_fork(system, seed, pool, archive) for seed in seeds):
             time.sleep(random.uniform(0, 4) * sum(warm_up.seconds[1:]))
             os.kill(child, signal.SIGKILL)
             if os.waitpid(child, 0)[1] != signal.SIGKILL:

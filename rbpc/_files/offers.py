@@ -9,7 +9,7 @@ from collections import Counter, deque
 from collections.abc import Collection
 
 import numpy as np
-from scipy.linalg import lstsq
+from scipy.linalg import qr
 
 from rbpc._files.sketch import ROUNDING
 from rbpc._petsc import Array, Scalar, square
@@ -20,8 +20,8 @@ _NEAR = 1e-3
 _EXPLAINED = _NEAR / 10
 """Once a span holds one solution so well, most others of the problem are near it."""
 
-# Once the job's own last few solutions have all been far nearer, so must another's be: within
-# this factor of the farthest.
+# The distances of one problem's solutions from a span differ by less than this factor. Another
+# job's are set beside the farthest of this job's last few.
 _RECENT, _SPREAD = 3, 300
 # A solution helps if it leaves at most this share of the squared error. At a lower rate, a
 # hundred vectors would not gain five digits.
@@ -89,14 +89,17 @@ class Offers:
         direction = error[None] / square(error) ** 0.5
         others = np.flatnonzero(_lengths(_without(direction, self._remainders)) > _NEAR)
         helpers = others[_pursue(self._remainders[others], error)]
+        if len(helpers):
+            lacking, finest = _distances(self._remainders[others], error)
+            # Solutions of a similar problem may help, but hold each other far better than this one.
+            helpers = helpers[: len(helpers) * (lacking <= _SPREAD * max(finest, resolution))]
         self._facts["helpful"][helpers] = True
         # A large file often holds a job's first solution, and then spares it all further misses.
         files = self._facts["file"][helpers if len(helpers) or len(self._span) else slice(None)]
         if len(files) == 0:
             return False
         largest = self._facts["file"] == max(files, key=Counter(self._facts["file"]).__getitem__)
-        rows = self._remainders[largest].T
-        lacking = square(error - rows @ lstsq(rows, error, lapack_driver="gelsy")[0]) ** 0.5
+        lacking, _ = _distances(self._remainders[largest], error)
         self._facts["certain"][largest] |= lacking <= _NEARLY_A_HIT * resolution
         return bool(lacking <= resolution)
 
@@ -153,6 +156,14 @@ def _pursue(rows: Array, error: Array) -> list[int]:
         direction = rows[best : best + 1] / lengths[best]
         error, rows = _without(direction, error), _without(direction, rows)
     return helpers if square(error) <= goal else []
+
+
+def _distances(rows: Array, error: Array) -> tuple[float, float]:
+    """How far ``error`` lies from the span of the rows, and the nearest of them from the others'."""
+    span, triangle, _ = qr(rows.T, mode="economic", pivoting=True)
+    novelties = abs(triangle.diagonal())
+    count = int((novelties > ROUNDING).sum())  # Two files may hold the very same solution.
+    return square(_without(span[:, :count].T, error)) ** 0.5, novelties[count - 1]
 
 
 def _without(span: Array, rows: Array) -> Array:

@@ -124,7 +124,7 @@ class Pool:
         return self._sketches[known:]
 
     def _list(self) -> str:
-        """On rank 0: bring the offers up to date with the folder; what has gone wrong, if anything."""
+        """On rank 0: bring the offers up to date with the folder; what has gone wrong, if so."""
         try:
             news = self._folder.news()
         except OSError as error:

@@ -70,7 +70,7 @@ def test_foreign_and_damaged_files_are_named_once_and_left_alone(system, folder)
         (folder / named(1, 9)).symlink_to("nowhere")
     WORLD.Barrier()
     context, [warning] = work(system, folder, MUS[:30])
-    assert context.stats.hits >= 18
+    assert context.stats.hits >= 10  # Alone, nearly all would miss.
     assert f"in the pool {folder}: skipped " in warning
     assert "notes.txt (not written by a pool)" in warning
     assert f"and 1 more (for a matrix of other than {ROWS} rows)" in warning

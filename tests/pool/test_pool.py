@@ -122,7 +122,6 @@ def test_four_processes_at_once(system, folder):
     )
     process = run([sys.executable, "-c", program, folder], 4, cwd=Path(__file__).parents[1])
     assert process.returncode == 0, process.stderr
-    print(process.stdout)
     assert int(process.stdout) <= 1.7 * misses([Affine(system)], MUS[:160])
 
 
@@ -130,9 +129,6 @@ def test_many_small_jobs_gain_and_read_and_keep_little(folder):
     system = rbpc.gallery.thermal_block(6)
     result, traffic = jobs.take_turns(system, 60, 10, 8, folder)
     vector = 2 * 8 * 7**3  # With its sketch.
-    print(
-        np.count_nonzero(result.iterations[240:]), traffic.kept / vector, max(traffic.read) / vector
-    )
     assert not result.failure
     assert np.count_nonzero(result.iterations[240:]) <= 240 / 4
     assert traffic.kept <= 150 * vector
