@@ -82,10 +82,10 @@ class Parametric(_FromForms):
     def __init__(self, sweep: FormSweep) -> None:
         super().__init__(sweep)
         p = sweep.problem
-        self._solver = ParametricSolver(p.a, p.L, self.u, p.bcs, parameters=p.parameters)
+        self.solver = ParametricSolver(p.a, p.L, self.u, p.bcs, parameters=p.parameters)
 
     def solve(self) -> int:
-        return int(self._solver.solve().iterations)
+        return int(self.solver.solve().iterations)
 
 
 class Variational(_FromForms):

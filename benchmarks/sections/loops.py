@@ -20,12 +20,14 @@ from scipy.optimize import minimize
 
 from benchmarks.peers import CG, EISENSTAT, GAMG, ICC
 from benchmarks.problems import forms
-from benchmarks.race import Rules, race
+from benchmarks.race import RTOL, Rules, race
 from benchmarks.results import Race
 from benchmarks.variational import AffineSweep, FormSweep, Parametric, Variational
 from demos.cases import Problem
 
 _START, _TRUTH = np.ones(4), np.array([0.4, 2.5, 1.5, 0.7])
+# Those of the misfit under `evaluate`, with which the demo finds the conductivities to seven digits.
+_RTOL, _ATOL = 1e-3, 1e-8
 _PEERS = {
     "Firedrake, Eisenstat": CG | EISENSTAT | {"pc_eisenstat_omega": 1.8},
     "Firedrake, ICC": CG | ICC,
@@ -101,20 +103,44 @@ class Misfit:
         return self._sweep.residual(self._state.tape_value())
 
 
+class Evaluated:
+    """The same by ``evaluate``, which is given the misfit as a form."""
+
+    def __init__(self, sweep: FormSweep, measured: fd.Function, true: dict[bytes, float]) -> None:
+        self._sweep, self._true, self._inner = sweep, true, Parametric(sweep)
+        self._form = 100 * (self._inner.u - measured) ** 2 * ds
+
+    @property
+    def x(self) -> PETSc.Vec:
+        return self._inner.x
+
+    def solve(self) -> int:
+        mus, tolerances = [self._sweep.mu], {"rtol": _RTOL, "atol": _ATOL}
+        result = self._inner.solver.evaluate(mus, [self._form], **tolerances, gradient=True)
+        self._value = result.values[0, 0]
+        return 0
+
+    def residual(self) -> float:
+        """There is no solution to check. So this is the value's error, with its limit as RTOL."""
+        true = self._true[self._sweep.mu.tobytes()]
+        return float(RTOL * abs(self._value - true) / (_ATOL + _RTOL * abs(true)))
+
+
 def fit(tiny: bool) -> Race:
     """Each solver gives a value and a gradient at every point that L-BFGS-B visits."""
     problem, measured = _experiment(tiny)
-    misfit, points = Misfit(FormSweep(problem, [_START]), measured, Parametric), []
+    misfit, points, values = Misfit(FormSweep(problem, [_START]), measured, Parametric), [], {}
 
     def objective(mu: np.ndarray) -> tuple[float, np.ndarray]:
         points.append(mu.copy())
-        return misfit(mu)
+        values[mu.tobytes()], gradient = misfit(mu)
+        return values[mu.tobytes()], gradient
 
     options = {"maxiter": 2 if tiny else 100, "gtol": 1e-6, "ftol": 1e-12}
     found = minimize(objective, _START, jac=True, bounds=problem.ranges, options=options)
     if not (tiny or np.allclose(found.x, _TRUTH, rtol=1e-3)):
         raise RuntimeError(f"the fit ended at {found.x}, not at {_TRUTH}")
-    return _race_gradients("A whole fit", problem, measured, points)
+    return _race_gradients("A whole fit", problem, measured, points, values)
 
 
 def gradients(tiny: bool) -> Race:
@@ -137,10 +163,17 @@ def _experiment(tiny: bool) -> tuple[Problem, fd.Function]:
 
 
 def _race_gradients(
-    title: str, problem: Problem, measured: fd.Function, points: list[np.ndarray]
+    title: str,
+    problem: Problem,
+    measured: fd.Function,
+    points: list[np.ndarray],
+    values: dict[bytes, float] | None = None,
 ) -> Race:
+    """``evaluate`` takes part if the true ``values`` at the points are given."""
     sweep = AffineSweep(problem, points)
-    ours = {"`ParametricSolver`": partial(Misfit, sweep, measured, Parametric)}
+    ours: dict[str, Any] = {"`ParametricSolver`": partial(Misfit, sweep, measured, Parametric)}
+    if values:
+        ours["`evaluate`"] = partial(Evaluated, sweep, measured, values)
     peers = {
         name: partial(Misfit, sweep, measured, partial(Variational, options=_PEERS[name]))
         for name in ("Firedrake, Eisenstat", "Firedrake, GAMG")

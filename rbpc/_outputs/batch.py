@@ -64,6 +64,11 @@ class Batch:
             np.zeros((count, len(outputs.adjoints), coefficients), Scalar),
         )
 
+    @property
+    def trusted(self) -> bool:
+        """Whether the calibration rests on enough solves. Until then, no estimate passes."""
+        return self._calibration.suffices(len(self.sizes))
+
     def estimate(self, rows: Array, size: int) -> None:
         """Solve these samples on the first ``size`` vectors. The ranks share the work."""
         comm = self._comm
@@ -101,7 +106,7 @@ class Batch:
         rows = np.arange(len(self.sizes)) if rows is None else rows
         unseen, rows = rows[self.sizes[rows] == UNSEEN], rows[self.sizes[rows] >= 0]
         worst = reduce(np.maximum, self.excess(rows).T, self.known.shortfall[rows])
-        failing = np.flatnonzero(~(worst <= 1) | (not self._calibration.trusted))
+        failing = np.flatnonzero(~(worst <= 1) | (not self.trusted))
         return self._comm.agree(np.append(unseen, rows[failing[np.argsort(-worst[failing])]]))
 
     def at_rounding(self, rows: Array) -> Array:

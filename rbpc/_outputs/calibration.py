@@ -10,8 +10,8 @@ import numpy as np
 
 from rbpc._petsc import Array
 
-# The solves that a constant must rest on.
-_LEAST_SOLVES = 8
+# The solves that a constant must rest on, and for a call with a single sample.
+_SOLVES, _LEAST_SOLVES = 8, 3
 # The constants drift as the basis grows. Ratios count until it is this many times as large.
 _MEMORY = 1.5
 # A matrix with a unit diagonal has eigenvalues about 1, so a lower C would be chance.
@@ -42,10 +42,9 @@ class Calibration:
         self._outputs, self._terms = outputs, terms
         self._asked = Coverage()
 
-    @property
-    def trusted(self) -> bool:
-        """Whether enough solves have been seen."""
-        return self._solves.total() >= _LEAST_SOLVES
+    def suffices(self, samples: int) -> bool:
+        """Whether enough solves have been seen to judge so many samples."""
+        return self._solves.total() >= min(_LEAST_SOLVES + samples - 1, _SOLVES)
 
     def note(self, size: int, first: Array, second: Array | None = None) -> None:
         """Take in constants, margin included, that errors on ``size`` vectors have called for."""
@@ -64,7 +63,7 @@ class Calibration:
         """Those for a basis of that size; 1 before anything is known."""
         if not self._solves:
             return Constants(np.ones(self._outputs), np.ones(self._terms))
-        newest = sorted(self._solves.elements(), reverse=True)[:_LEAST_SOLVES]
+        newest = sorted(self._solves.elements(), reverse=True)[:_SOLVES]
         least = min(size / _MEMORY, newest[-1])
         recent = [ratios for known, ratios in self._ratios.items() if known >= least]
         margin = 1 + _PER_DECADE * max(self._asked.decades - 1, 0)

@@ -160,6 +160,7 @@ def _refined(
         spread = abs(g) @ (_UNCANCELLED * abs(step) + EPS * abs(x))
         change, spread, reach = comm.sum([g.conj() @ step, spread, abs(g) @ weights])
         errors = abs(outputs.change(change[None])) + abs(outputs.change(spread[None]))
+        errors += outputs.rounding(sample.psi, terms)
         # The step may have missed the rows of an output, and the next may be anywhere.
         (largest,) = comm.max([(abs(step) / np.where(weights > 0, weights, np.inf)).max(initial=0)])
         unseen = abs(outputs.change(reach[None])) * largest * 10**-_REFINING_DIGITS

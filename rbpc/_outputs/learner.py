@@ -23,7 +23,7 @@ _CANDIDATES = 4
 # Adjoints for each solution, which serves all outputs where an adjoint serves one.
 _ADJOINT_SHARE = 0.5
 # A sample that still fails after so many corrections of its own is solved in full.
-_MOST_TRIES = 3
+_MOST_TRIES = 4
 # The basis vectors on which it is judged whether the family may resonate.
 _WITNESSES = 16
 # To learn from a solve that was needed anyway costs this share of a correction.
@@ -87,19 +87,15 @@ class Learner:
             model.update()
             batch.sizes[batch.sizes != FULL] = UNSEEN
 
-    def enrich(self, batch: Batch, failing: Array, in_full: bool) -> None:
-        """Learn the corrections that these samples, the worst first, need most.
-
-        With ``in_full``, the samples whose solutions are chosen are solved to the tolerance.
-        """
+    def enrich(self, batch: Batch, failing: Array) -> None:
+        """Learn the corrections that these samples, the worst first, need most."""
         count = min(max(round(_GROWTH * self.size), 2), self.room)
         rows = failing[: _CANDIDATES * max(count, 8)]
         solution = self._solution(batch, rows)
         picks = self._choose(batch, rows, solution, count)
         np.add.at(batch.tries, rows[[pick.row for pick in picks]], 1)
         stubborn = {pick.row for pick in picks if batch.tries[rows[pick.row]] > _MOST_TRIES}
-        stubborn |= {pick.row for pick in picks if in_full and pick.problem == 0}
-        picks = [pick for pick in picks if pick.problem or pick.row not in stubborn]
+        picks = [pick for pick in picks if pick.row not in stubborn]
         vectors, unsolved = self._corrections(batch.samples[rows], solution, picks)
         self.allowance.spend(len(picks))
         for row in sorted(stubborn | unsolved):

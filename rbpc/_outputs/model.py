@@ -215,9 +215,9 @@ class Model:
         energies = abs(coefficients[:, : 1 + len(outputs.adjoints)]) * roots[:, None]
         felt = energies[:, 0] @ self._couplings[:size, :size]
         solving = outputs.change(np.einsum("mpn,mn->mp", energies[:, 1:], felt))
-        summing = outputs.total(abs(samples.psi) * (abs(terms) + abs(outputs.constants)))
+        rounding = _ROUNDING * EPS * solving + outputs.rounding(samples.psi, terms)
         norms = np.sqrt(np.einsum("mpn,mpn->mp", energies, energies))
-        return _ROUNDING * EPS * (solving + summing), norms[:, :1] * norms[:, 1:]
+        return rounding, norms[:, :1] * norms[:, 1:]
 
 
 def _flat(sketches: Array) -> Array:

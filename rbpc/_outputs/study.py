@@ -24,8 +24,6 @@ _TRIAL, _AGAIN = 128, 64
 _FAILING = 0.15
 # The steps by which a basis is cut down, for samples that do not need all of it.
 _SHRINKING = 0.9
-# So few samples are solved in full at once, which teaches as much as corrections would.
-_FEW = 2
 # A basis that has grown by this factor is audited anew.
 _REGROWN = 1.1
 # Calls of few samples, as an optimiser makes, are audited once in at most so many samples.
@@ -92,12 +90,12 @@ class Study:
                     return held
                 continue
             worst = self._try(batch, failing, worst[:_AGAIN])
-            lost = batch.at_rounding(worst) & learner.calibration.trusted | (learner.room == 0)
+            lost = batch.at_rounding(worst) & batch.trusted | (learner.room == 0)
             for count, row in enumerate(worst[lost], 1):
-                learner.settle(batch, row, check=not learner.calibration.trusted)
+                learner.settle(batch, row, check=not batch.trusted)
                 report(passed + count)
             if len(worst := worst[~lost]):
-                learner.enrich(batch, worst, in_full=len(batch.sizes) <= _FEW)
+                learner.enrich(batch, worst)
 
     def _try(self, batch: Batch, failing: Array, again: Array) -> Array:
         """Estimate some of the failing samples, or all if most will pass; those that still fail."""

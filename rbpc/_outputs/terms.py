@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rbpc._outputs.family import products
-from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, has_entries, version_of
+from rbpc._petsc import COMPLEX, EPS, Array, PETSc, Scalar, has_entries, version_of
 from rbpc._petsc.comm import Comm
 
 Images = Mapping[int, tuple[Array, Array]]
@@ -85,6 +85,10 @@ class Outputs:
         if len(self.owners) == self.count:
             return by_term
         return np.add.reduceat(by_term, np.searchsorted(self.owners, range(self.count)), axis=1)
+
+    def rounding(self, psi: Array, terms: Array) -> Array:
+        """That of adding up terms with these values, as samples × outputs."""
+        return 4 * EPS * self.total(abs(psi) * (abs(terms) + abs(self.constants)))
 
     def change(self, by_adjoint: Array) -> Array:
         """From gᴴe and hᴴe, as samples × adjoints × …, to the change of each output."""
