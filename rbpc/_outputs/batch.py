@@ -125,8 +125,11 @@ class Batch:
             values = abs(outputs.total(samples.psi * solution.terms))[:, outputs.adjoints]
             # A misfit vanishes faster than its gradient, for which the change with the load stands.
             values = np.maximum(values, abs(self._model.responses(samples, solution)))
-            needed = self.request.residuals(values, solution.scales)
-            shortfalls[:, own] = solution.relative[:, own] / np.column_stack([needed.min(axis=1), needed])
+            norms = solution.energies
+            needed = self.request.residuals(values, norms[:, :1] * norms[:, 1:])
+            needed = norms * np.column_stack([needed.min(axis=1), needed])
+            residuals = solution.residuals[:, own]
+            shortfalls[:, own] = np.where(residuals == 0, 0, residuals / needed)
         return shortfalls**2
 
     def gradients(self, slopes: Array) -> Array:

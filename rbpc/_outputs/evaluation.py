@@ -8,8 +8,10 @@ import numpy as np
 
 from rbpc._petsc import Array, Scalar
 
-# A value is taken to lie between these shares of its scale. The least keeps residuals above rounding.
-_LEAST_SHARE, _USUAL_SHARE = 4e-5, 0.4
+# A value is taken to be at least this share of its scale, which keeps residuals above rounding.
+_LEAST_SHARE = 1e-4
+# Gradients aim at this share of √rtol, since the energy of an error exceeds its residual's norm.
+_GRADIENT_SHARE = 0.1
 # The rtol that gradients are held to if only atol is given, and the least that they are held to.
 _USUAL_RTOL, _LEAST_RTOL = 1e-6, 1e-12
 
@@ -60,12 +62,12 @@ class Request:
         return allowed
 
     def residuals(self, values: Array, scales: Array) -> Array:
-        """The relative residuals at which gradients are good to a fraction of √rtol.
+        """The relative residuals at which gradients are good to √rtol.
 
         An error in the solution or the adjoint changes a gradient in proportion to ``scales``,
         the products of their norms. The ``values`` may be far smaller.
         """
         rtol = max(self.rtol or _USUAL_RTOL, _LEAST_RTOL)
-        shares = np.fmin((values + self.atol / rtol) / scales, _USUAL_SHARE).clip(_LEAST_SHARE)
-        residuals: Array = math.sqrt(rtol) / 4 * shares
+        shares = np.fmin((values + self.atol / rtol) / scales, 1).clip(_LEAST_SHARE)
+        residuals: Array = _GRADIENT_SHARE * math.sqrt(rtol) * shares
         return residuals

@@ -75,7 +75,7 @@ def settle(
 ) -> tuple[Estimates, Correction, list[Array]]:
     """Solve a sample in full; its estimates, its correction, and for a gradient the adjoints'.
 
-    ``starts`` holds a guess for the solution, and for a gradient one for each adjoint.
+    ``starts`` holds a guess for the solution, and for a gradient one for each adjoint too.
     """
     family, outputs = model.space.family, model.outputs
     family.move_to(sample)
@@ -83,7 +83,7 @@ def settle(
     x = family.solve(load, guess, min(request.rtol / 10, _LOOSEST), False)
     x, terms, errors = _refined(model, sample, load, x, request)
     sensitivities, adjoints = np.empty((1, len(outputs.adjoints), 0), Scalar), []
-    if request.gradient:
+    if len(starts) > 1:
         loads = without_null_space(family, _adjoint_loads(model, sample, x))
         # An output that is small beside the solution needs as many digits more of its adjoint.
         weights = model.space.sketch.weights_at(sample.theta[0])

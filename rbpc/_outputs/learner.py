@@ -108,7 +108,7 @@ class Learner:
         rows = np.array([row])
         size, products = batch.sizes[row], batch.known.products[row].copy()
         values, errors, rest = batch.values[rows], batch.errors(rows), batch.rest(rows)
-        vectors = self.settle(batch, row, check=True)
+        vectors = self.settle(batch, row, check=True, adjoints=False)
         (gaps,) = abs(batch.values[rows] - values) - batch.errors(rows) - rest
         held, ratios = self._comm.agree((gaps <= (errors - rest)[0], gaps / products))
         # An error that no residual accounts for leaves no constant that would do.
@@ -119,15 +119,20 @@ class Learner:
         self.prepare(batch)
         return False
 
-    def settle(self, batch: Batch, row: int, check: bool) -> list[Array]:
-        """Solve a sample in full, and ``check`` the calibration on it; what could be learned."""
+    def settle(self, batch: Batch, row: int, check: bool, adjoints: bool = True) -> list[Array]:
+        """Solve a sample in full, and ``check`` the calibration on it; what could be learned.
+
+        Without ``adjoints``, the sample keeps the gradient that it has.
+        """
         rows = np.array([row])
         sample, solution = batch.samples[rows], self._solution(batch, rows)
-        problems = 1 + batch.request.gradient * len(self.model.outputs.adjoints)
+        problems = 1 + (adjoints and batch.request.gradient) * len(self.model.outputs.adjoints)
         # A poor Galerkin solution of an indefinite problem is a worse start than none.
         useful = solution.relative[0, :problems, None] < (np.inf if check else 1)
         starts = full.guesses(self.model, useful * solution.coefficients[0, :problems])
-        estimates, correction, adjoints = full.settle(self.model, sample, starts, batch.request)
+        estimates, correction, steps = full.settle(self.model, sample, starts, batch.request)
+        if not steps:
+            estimates = estimates._replace(sensitivities=batch.known.sensitivities[rows])
         batch.store(rows, FULL, estimates)
         if check:
             self._calibrate(sample, solution, {0: correction})
@@ -138,7 +143,7 @@ class Learner:
                 f"rounding leaves an error of {batch.errors(rows)[0, output]:.1e}. Such samples are "
                 "solved in full, and miss the tolerance; give an atol above that error."
             )
-        return [correction.step, *adjoints]
+        return [correction.step, *steps]
 
     def _solution(self, batch: Batch, rows: Array) -> Solution:
         return self._comm.agree(self.model.solve(batch.samples[rows], self.size))

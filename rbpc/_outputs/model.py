@@ -54,8 +54,8 @@ class Solution:
     """The squared norm of the solution's residual over the diagonal: the scale of |error|²."""
     rounding: Array
     """Samples × outputs."""
-    scales: Array
-    """Samples × adjoints: the product of the solution's energy norm and the adjoint's, roughly."""
+    energies: Array
+    """Samples × problems, without the sentinel's: the energy norms of the solutions, roughly."""
 
 
 class Model:
@@ -198,17 +198,14 @@ class Model:
             np.subtract(loads[:, p], sums.reshape(count, sketch.sums, -1), out=residuals[:, p])
         softness = 1 / sketch.scales(samples.theta).T[:, :, None]
         squares, whole = _squares(residuals), _squares(loads)
-        if sketch.pinned.any():
-            # The rounding of a penalty would hide all residuals, and its load make them look small.
-            squares[(squares < NOISE**2 * whole) & sketch.pinned] = 0
-            free = whole * ~sketch.pinned
-            whole = np.where(free.any(axis=2, keepdims=True), free, whole)
+        # The rounding of a penalty would hide all other residuals.
+        squares[:, :, sketch.pinned] *= (squares >= NOISE**2 * whole)[:, :, sketch.pinned]
         norms, whole = (np.sqrt(part @ softness)[..., 0] for part in (squares, whole))
         relative = np.where(norms == 0, 0, norms / whole)
         return residuals, norms, relative, (squares[:, 0] * softness[..., 0] ** 2).sum(axis=1)
 
     def _rounding(self, samples: Samples, coefficients: Array, terms: Array) -> tuple[Array, Array]:
-        """That of each output, from the reduced matrix and from its own sums; and the scales."""
+        """That of each output, from the reduced matrix and from its own sums; and the energies."""
         outputs, size = self.outputs, coefficients.shape[2]
         pivots = abs(np.diagonal(self._matrices, axis1=1, axis2=2)[:, :size])
         roots = np.sqrt(abs(samples.theta) @ pivots)
@@ -217,7 +214,7 @@ class Model:
         solving = outputs.change(np.einsum("mpn,mn->mp", energies[:, 1:], felt))
         rounding = _ROUNDING * EPS * solving + outputs.rounding(samples.psi, terms)
         norms = np.sqrt(np.einsum("mpn,mpn->mp", energies, energies))
-        return rounding, norms[:, :1] * norms[:, 1:]
+        return rounding, norms
 
 
 def _flat(sketches: Array) -> Array:

@@ -14,7 +14,6 @@ from rbpc._outputs.samples import Samples, Tabulate
 from rbpc._outputs.terms import Outputs
 from rbpc._petsc import Array
 from rbpc._petsc.progress import progress
-from rbpc._policy.backoff import Backoff
 
 # The numbers that a batch may hold, about 16 MiB of them, and the fewest samples in one.
 _BATCH_NUMBERS, _LEAST_BATCH = 2**21, 512
@@ -26,8 +25,8 @@ _FAILING = 0.15
 _SHRINKING = 0.9
 # A basis that has grown by this factor is audited anew.
 _REGROWN = 1.1
-# Calls of few samples, as an optimiser makes, are audited once in at most so many samples.
-_LONGEST_PAUSE = 64
+# Calls of few samples, as an optimiser makes, are audited once in so many samples.
+_BETWEEN_AUDITS = 64
 # The seconds before a progress bar shows.
 _DELAY = 1.0
 
@@ -40,7 +39,7 @@ class Study:
     def __init__(self, family: Family) -> None:
         self._family, self._comm = family, family.comm
         self._started, self._audited_size = False, 0
-        self._audits, self._audited = Backoff(_LONGEST_PAUSE), Coverage()
+        self._unaudited, self._audited = _BETWEEN_AUDITS, Coverage()
         self._generator = np.random.default_rng(0)
 
     def evaluate(
@@ -52,7 +51,7 @@ class Study:
         # Each batch is spread over the whole list, so that the first sees all of a sorted one.
         stride = -(-len(mus) // length)
         waiting, done, asked = list(range(stride)), [], len(mus)
-        self._audits.tick(len(mus))
+        self._unaudited += len(mus)
         bar = progress(self._comm, "evaluate", total=len(mus), unit="sample", delay=_DELAY)
         with bar, np.errstate(all="ignore"):
             while waiting:
@@ -70,7 +69,7 @@ class Study:
         if not self._started:
             self._learner, self._started = Learner(self._family, outputs, samples), True
         elif asked and self._learner.use(outputs):
-            self._audited_size, self._audited = 0, Coverage()
+            self._unaudited, self._audited_size, self._audited = _BETWEEN_AUDITS, 0, Coverage()
         self._learner.allowance.ask(asked)
         self._learner.calibration.note_samples(self._comm.agree(self._learner.features(samples)))
         return Batch(samples, request, self._learner.model, self._learner.calibration)
@@ -125,16 +124,15 @@ class Study:
     def _audit(self, batch: Batch) -> bool:
         """Solve some samples that have passed in full; whether their estimates held."""
         for row in self._to_audit(batch):
+            self._unaudited = 0
             if not self._learner.audit(batch, row):
-                self._audits.succeeded()
-                self._audited_size = 0
+                self._unaudited, self._audited_size = _BETWEEN_AUDITS, 0
                 return False
-            self._audits.failed()  # To find fault, so the next audit can wait longer.
         return True
 
     def _to_audit(self, batch: Batch) -> Iterator[int]:
         """Those nearest the tolerance, random ones, and then any that are unlike all of these."""
-        rows, count = np.flatnonzero(batch.sizes != FULL), int(not self._audits.waiting)
+        rows, count = np.flatnonzero(batch.sizes != FULL), int(self._unaudited >= _BETWEEN_AUDITS)
         if len(rows) == 0:
             count = 0
         elif self._learner.size > _REGROWN * self._audited_size:
@@ -147,7 +145,8 @@ class Study:
         yield from self._comm.agree(np.union1d(nearest[: count // 2], random))
         coefficients = np.hstack([self._learner.features(batch.samples), batch.samples.phi])
         while True:
-            if (solved := batch.sizes == FULL).any():
+            # In a call of one sample, its own corrections have been a check.
+            if (solved := (batch.sizes == FULL) | (batch.tries > 0) & (len(rows) == 1)).any():
                 self._audited.add(coefficients[solved])
             row = self._comm.agree(self._audited.most_unlike(coefficients))
             if row is None:
