@@ -12,7 +12,7 @@ from rbpc._petsc.system import Operator, write
 
 # A small system's first solve is the host's, once the first rung has gained so many digits in so few
 # iterations. That trial leaves the host at least a part of a digit.
-_TRIAL_DIGITS, _SHORT_TRIAL, _LEFT_TO_HOST = 1.5, 15, 0.4
+_TRIAL_DIGITS, _SHORT_TRIAL, _LEFT_TO_HOST = 1.5, 7, 0.4
 # A run that gains fewer digits than these has stalled.
 _HALVING = math.log10(2)
 # After each stall, the digits more that are asked of the run's own norm. The last run is careful.

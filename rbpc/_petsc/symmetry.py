@@ -17,6 +17,7 @@ _TOLERANCE = 1e-6
 _ROUNDING = 1e-10
 # Where the rows' sizes are within this factor of each other, a probe of one scale shows all.
 _EVEN = 100
+_VERDICT = "rbpc.hermitian"
 
 
 def is_hermitian(system: System) -> bool:
@@ -24,6 +25,16 @@ def is_hermitian(system: System) -> bool:
     A = system.A
     if not has_entries(A) or "sbaij" in A.getType():  # These may lack a transposed product.
         return _is_self_adjoint(system, system.mult, inverse=False)
+    state, verdict = A.getAttr(_VERDICT) or (None, True)
+    if system.comm.any(state != A.stateGet()):
+        verdict = _equals_adjoint(system)
+        A.setAttr(_VERDICT, (A.stateGet(), verdict))
+    return bool(verdict)
+
+
+def _equals_adjoint(system: System) -> bool:
+    """Whether A·v is Aᴴ·v in every row."""
+    A = system.A
     probe, image, mirrored = (system.b.duplicate() for _ in range(3))
     random, differs = np.random.default_rng(system.comm.rank), False
     for weights, sizes in _scalings(system):

@@ -77,7 +77,7 @@ class Ladder:
     def __init__(self, first: Rung, overhead: float) -> None:
         self.rungs, self.current, first.built = {first.name: first}, first, True
         self.solves, self.digits, self.definite = 0, 0.0, True
-        self._overhead, self._spent = overhead, 0.0
+        self._overhead, self._spent, self._digits_ahead = overhead, 0.0, 1.0
         self._change: float | None = None
         self._broken: list[Rung] = []
 
@@ -98,6 +98,7 @@ class Ladder:
         """
         self.digits, self._change, self._broken, self._spent = digits, change, [], 0.0
         self.solves += 1
+        self._digits_ahead = self._horizon * max(digits, 1)
         for rung in self._rivals():
             rung.regret *= _REGRET_KEPT**hits
             rung.backoff.tick(self.solves % _TURN == 0)
@@ -119,9 +120,10 @@ class Ladder:
     def is_outrun(self, digits: float, work: float) -> bool:
         """Whether a run that has taken ``work`` for so many digits should give way to a rung."""
         left = max(self.digits - digits, 1)
-        ahead = _IN_USE * work * _hard(left) / _hard(digits)
+        ahead = _IN_USE * work * max(self.digits - digits, 0.3) / _hard(digits)
         # A restart costs a Krylov method its memory, so each run may take as long as all before it.
-        overdue = work > max(self.cost(self.current, self.digits), self._spent)
+        expected = self.cost(self.current, self.digits if self.current.record else digits + 2)
+        overdue = work > max(expected, self._spent)
         return any(
             self._forecast(rung, left) < ahead
             and self._is_ready(rung, left, work - self.cost(rung, digits))
@@ -204,7 +206,7 @@ class Ladder:
         # The more often a hope has been dashed, the more it must promise to be tried again.
         doubt = 1.0 if rung.record or rung.exact else math.sqrt(rung.backoff.pause or 1)
         cost = self.cost(rung, digits) * (_IN_USE if rung is self.current else doubt)
-        return cost + (0.0 if rung.built else rung.costs.build / self._horizon)
+        return cost + (0.0 if rung.built else rung.costs.build * max(digits, 1) / self._digits_ahead)
 
 
 def _hard(digits: float) -> float:

@@ -19,6 +19,8 @@ _WORTH_PRICING = 40
 _SOME_CHANGE = 2.0
 # A fresh factorisation gives more digits than it is asked for, and the basis gains by a few.
 _UNASKED_DIGITS = 2
+# In digits. A run that lacks fewer is not cut short for a renewal.
+_NEARLY_DONE = 0.5
 _PLAIN = "plain"
 
 
@@ -127,7 +129,8 @@ class Auto(Smoother):
         """Whether a renewal or another rung has become due, counting a run that still goes on."""
         self._price(work)
         self._ladder.definite = self._task.traits.definite
-        return self._is_spent(run, work) or self._ladder.is_outrun(run.digits, work)
+        renews = self._ladder.digits - run.digits > _NEARLY_DONE and self._is_spent(run, work)
+        return renews or self._ladder.is_outrun(run.digits, work)
 
     def reconsider(self) -> None:
         """After a run that was cut short, renew the rung in use or take a better one."""

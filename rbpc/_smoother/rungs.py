@@ -114,8 +114,9 @@ def _multigrid(task: Task, prefix: str) -> Offer:
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
     }
-    fixed = task.prices.starting_a_ksp
-    costs = Costs(5.5 + 110 * task.prices.vector, 50 + 3 * fixed, 400 + 20 * fixed)
+    # Rigid-body modes give the coarse levels several unknowns for each aggregate.
+    fixed, renew = task.prices.starting_a_ksp, 100 if task.system.P.getNearNullSpace() else 50
+    costs = Costs(5.5 + 110 * task.prices.vector, renew + 3 * fixed, 400 + 20 * fixed)
     return Rung("gamg", costs, rate=1.3, multigrid=True), Copied(prefix, settings, costs)
 
 
@@ -159,5 +160,5 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
         if quick := operations < 300 * entries and not factor.has_dense_rows:
             settings["mat_mumps_icntl_7"] = "2"
         renew = 25000 * rows + 1.2 * halves * operations + 100 * entries
-        work = 6000 * rows + 25 * halves * entries, renew, renew + (250 if quick else 900) * product
+        work = 6000 * rows + 25 * halves * entries, renew, renew + 60 * product + 1e5 * rows * (not quick)
         yield offer("mumps", settings, size <= FACTOR_BYTES * ranks, *work)

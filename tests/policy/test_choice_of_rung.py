@@ -93,14 +93,22 @@ def test_with_every_rung_broken_it_stays_and_can_forgive():
 def test_a_set_up_is_kept_until_its_age_has_cost_a_renewal():
     renewal = Renewal(price=100)
     renewal.record(9, DIGITS, 90, fresh=True)
-    for _ in range(4):
+    for iterations in (11, 13, 15, 17):
         assert not renewal.is_due(DIGITS, change=1.1, step=10)
-        renewal.record(12, DIGITS, 120, fresh=False)
+        renewal.record(iterations, DIGITS, 10 * iterations, fresh=False)
     assert renewal.is_due(DIGITS, change=1.1, step=10)
     renewal.renewed()
     assert not renewal.is_due(DIGITS, change=1.1, step=10)
     assert renewal.is_due(DIGITS, change=100, step=10)
     assert renewal.is_spent(30, 2, 300) and not renewal.is_spent(5, 2, 50)
+
+
+def test_a_set_up_that_does_not_age_is_kept():
+    renewal = Renewal(price=200)
+    renewal.record(1, DIGITS, 10, fresh=True)
+    for iterations in [3, 5, 4] * 20:
+        renewal.record(iterations, DIGITS, 10 * iterations, fresh=False)
+    assert not renewal.is_due(DIGITS, change=2, step=10)
 
 
 def test_keeping_is_tried_ever_more_seldom_where_it_is_futile():
