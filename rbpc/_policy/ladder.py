@@ -22,6 +22,9 @@ _REGRET_KEPT = 0.98
 _RECORD_KEPT = 0.7
 # A factor on the forecast of the rung in use, so that none takes over for a gain within the noise.
 _IN_USE = 0.8
+# Factors on an iterative rung: on its hoped rate, if the matrix is indefinite or has changed vastly,
+# and on a weak one's record beside a strong one, since its solves now and then take far longer.
+_UNFIT, _WEAK = 10, 1.3
 # A slow run may spend this share of what its rival would take, in case it is only a slow start.
 _PATIENCE = 1 / 3
 # In solves: a turn of a rung's back-off. A trial costs too much to make one in the very next solve.
@@ -45,6 +48,8 @@ class Record:
     digits: float = 0.0
     upkeep: float = 0.0
     solves: float = 1.0
+    finished: bool = True
+    """Whether its last run was."""
 
 
 @dataclass(eq=False)
@@ -55,8 +60,9 @@ class Rung:
     costs: Costs
     rate: float
     """The iterations for a digit that are hoped of it, while it has no record."""
+    strong: bool = False
+    """Whether its iterations hardly grow with the mesh: multigrid, or a factorisation."""
     exact: bool = False
-    multigrid: bool = False
     built: bool = False
     record: Record | None = None
     regret: float = 0.0
@@ -83,8 +89,8 @@ class Ladder:
 
     @property
     def climbed(self) -> bool:
-        """Whether multigrid or a factorisation is in use, or in reserve."""
-        return any(rung.built and (rung.exact or rung.multigrid) for rung in self.rungs.values())
+        """Whether a strong rung is in use, or in reserve."""
+        return any(rung.built and rung.strong for rung in self.rungs.values())
 
     def offer(self, rung: Rung) -> None:
         """Add a rung, or correct the prices of the one of that name."""
@@ -119,13 +125,19 @@ class Ladder:
 
     def is_outrun(self, digits: float, work: float) -> bool:
         """Whether a run that has taken ``work`` for so many digits should give way to a rung."""
-        left = max(self.digits - digits, 1)
+        current, left = self.current, max(self.digits - digits, 1)
         ahead = _IN_USE * work * max(self.digits - digits, 0.3) / _hard(digits)
+        # It may take what was expected of it or, on trial, must keep about the pace that was hoped.
+        allowed = self.cost(
+            current, self.digits if current.record or current.strong else digits + 2
+        )
+        if self.climbed and not current.strong:  # It is a gamble, with at most one solve at stake.
+            allowed, ahead = 0.0, max(ahead, work)
         # A restart costs a Krylov method its memory, so each run may take as long as all before it.
-        expected = self.cost(self.current, self.digits if self.current.record else digits + 2)
-        overdue = work > max(expected, self._spent)
+        overdue = work > max(allowed, self._spent)
         return any(
             self._forecast(rung, left) < ahead
+            and (rung.strong or not self.climbed)
             and self._is_ready(rung, left, work - self.cost(rung, digits))
             and (not rung.built or (overdue and work > _PATIENCE * self.cost(rung, left)))
             for rung in self._rivals()
@@ -145,7 +157,7 @@ class Ladder:
                 *totals, kept * old.upkeep + upkeep, max(kept * old.solves + more, 1)
             )
         else:  # It shows only the least that the rung would have taken.
-            rung.record = Record(2 * work, _hard(digits))
+            rung.record = Record(2 * work, _hard(digits), finished=False)
         self.digits, self._spent = max(self.digits - digits, 1), self._spent + work
         rung.last_used = self.solves
 
@@ -162,7 +174,7 @@ class Ladder:
     def fail(self) -> None:
         """Note that the rung in use has broken down, or could not be set up."""
         self._broken.append(rung := self.current)
-        rung.record, rung.built, rung.regret = Record(math.inf, 1.0), False, 0.0
+        rung.record, rung.built, rung.regret = Record(math.inf, 1.0, finished=False), False, 0.0
 
     def forgive(self) -> None:
         """Forget how the rungs have fared in this solve, as the system was to blame."""
@@ -177,8 +189,8 @@ class Ladder:
         if record := rung.record:
             iterating = record.work * _hard(digits) / record.digits
             return max(step, iterating) + record.upkeep / record.solves
-        unfit = rung.multigrid and (not self.definite or (change or 1) > NEW_HIERARCHY)
-        rate = rung.rate * (10 if unfit else 1)
+        unfit = not self.definite or (rung.strong and (change or 1) > NEW_HIERARCHY)
+        rate = rung.rate * (_UNFIT if unfit and not rung.exact else 1)
         fresh = step * max(1, rate * digits)
         if change is None:
             return fresh
@@ -198,15 +210,23 @@ class Ladder:
 
         A solve for a single digit would tell nothing of an iterative rung without a record.
         """
+        if self.climbed and not rung.strong:  # No step down in mid-solve, or after a lost run.
+            if self._spent or not (rung.record is None or rung.record.finished):
+                return False
         promise = (rung.regret + saving) / max(self.solves, 1) * self._horizon
         earned = rung.built or promise >= rung.costs.build * (1 + rung.backoff.pause)
         return earned and (rung.exact or rung.record is not None or digits > 1)
 
     def _forecast(self, rung: Rung, digits: float) -> float:
-        # The more often a hope has been dashed, the more it must promise to be tried again.
-        doubt = 1.0 if rung.record or rung.exact else math.sqrt(rung.backoff.pause or 1)
-        cost = self.cost(rung, digits) * (_IN_USE if rung is self.current else doubt)
-        return cost + (0.0 if rung.built else rung.costs.build * max(digits, 1) / self._digits_ahead)
+        """Its cost, with a share of its set-up, weighted by how far that can be trusted."""
+        cost = self.cost(rung, digits)
+        if rung.record:
+            cost *= _WEAK if self.climbed and not rung.strong else 1
+        elif not rung.exact:  # The more often a hope has been dashed, the more it must promise.
+            cost *= math.sqrt(rung.backoff.pause or 1)
+        if not rung.built:
+            return _IN_USE * (cost + rung.costs.build * max(digits, 1) / self._digits_ahead)
+        return cost * (_IN_USE if rung is self.current else 1)
 
 
 def _hard(digits: float) -> float:

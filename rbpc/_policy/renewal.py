@@ -7,7 +7,7 @@ from rbpc._policy.backoff import Backoff
 # In matrices. Neighbours in a sweep of frequencies soon differ from each other in another way.
 _LONGEST_PAUSE = 8
 # The power of a condition number that measured rates follow, where the bound has one half.
-_POWER = 0.35
+_POWER = 0.3
 
 
 class Renewal:

@@ -115,9 +115,11 @@ def _multigrid(task: Task, prefix: str) -> Offer:
         "mg_levels_pc_type": "sor",
     }
     # Rigid-body modes give the coarse levels several unknowns for each aggregate.
-    fixed, renew = task.prices.starting_a_ksp, 100 if task.system.P.getNearNullSpace() else 50
-    costs = Costs(5.5 + 110 * task.prices.vector, renew + 3 * fixed, 400 + 20 * fixed)
-    return Rung("gamg", costs, rate=1.3, multigrid=True), Copied(prefix, settings, costs)
+    fixed, modes = task.prices.starting_a_ksp, bool(task.system.P.getNearNullSpace())
+    costs = Costs(
+        5.5 + 4 * modes + 110 * task.prices.vector, 50 + 50 * modes + 3 * fixed, 400 + 20 * fixed
+    )
+    return Rung("gamg", costs, rate=1.3, strong=True), Copied(prefix, settings, costs)
 
 
 def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> Iterator[Offer]:
@@ -133,7 +135,7 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
     def offer(package: str, settings: dict[str, Any], fits: bool, *work: float) -> Offer:
         apply, renew, build = (amount / product for amount in work)
         costs = Costs(apply, renew, build + counting if fits else math.inf)
-        rung = Rung(f"{method} ({package})", costs, rate=0.1, exact=True)
+        rung = Rung(f"{method} ({package})", costs, rate=0.1, strong=True, exact=True)
         return rung, Balanced(prefix, settings, costs)
 
     if not (task.definite or (mumps and needs_pivoting)):
@@ -160,5 +162,9 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
         if quick := operations < 300 * entries and not factor.has_dense_rows:
             settings["mat_mumps_icntl_7"] = "2"
         renew = 25000 * rows + 1.2 * halves * operations + 100 * entries
-        work = 6000 * rows + 25 * halves * entries, renew, renew + 60 * product + 1e5 * rows * (not quick)
+        work = (
+            6000 * rows + 25 * halves * entries,
+            renew,
+            renew + 60 * product + 1e5 * rows * (not quick),
+        )
         yield offer("mumps", settings, size <= FACTOR_BYTES * ranks, *work)

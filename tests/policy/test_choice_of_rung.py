@@ -13,7 +13,7 @@ DIGITS = 8
 def ladder_with(build, apply=9):
     """A sweep that costs 3 for an iteration, and a factorisation."""
     ladder = Ladder(Rung("sweep", Costs(2, build=1), rate=2), overhead=1)
-    ladder.offer(Rung("factor", Costs(apply, 0, build), rate=0.1, exact=True))
+    ladder.offer(Rung("factor", Costs(apply, 0, build), rate=0.1, strong=True, exact=True))
     return ladder
 
 
