@@ -126,6 +126,7 @@ def _advance(
     true_norm |= weights is not None
     cg = weights is None and learner.traits.suits_cg and smoother.is_hermitian(system)
     cost = smoother.iteration_cost(learner.prices) - (shortcut is not None)
+    cost += 0 if cg else RESTART * learner.prices.vector  # GMRES reads half a cycle's vectors twice.
     run = correct(
         system,
         old.r,

@@ -26,7 +26,7 @@ _IN_USE = 0.8
 # and on a weak one's record beside a strong one, since its solves now and then take far longer.
 _UNFIT, _WEAK = 10, 1.3
 # A slow run may spend this share of what its rival would take, in case it is only a slow start.
-_PATIENCE = 1 / 3
+_PATIENCE = 0.2
 # In solves: a turn of a rung's back-off. A trial costs too much to make one in the very next solve.
 _TURN = 4
 
@@ -77,12 +77,12 @@ class Ladder:
     Attributes:
         solves: Those so far that needed iterations.
         digits: Those that the present solve still needs.
-        definite: Whether the matrix is thought to be so.
+        indefinite: Whether CG has lately found the matrix to be so.
     """
 
     def __init__(self, first: Rung, overhead: float) -> None:
         self.rungs, self.current, first.built = {first.name: first}, first, True
-        self.solves, self.digits, self.definite = 0, 0.0, True
+        self.solves, self.digits, self.indefinite = 0, 0.0, False
         self._overhead, self._spent, self._digits_ahead = overhead, 0.0, 1.0
         self._change: float | None = None
         self._broken: list[Rung] = []
@@ -189,7 +189,7 @@ class Ladder:
         if record := rung.record:
             iterating = record.work * _hard(digits) / record.digits
             return max(step, iterating) + record.upkeep / record.solves
-        unfit = not self.definite or (rung.strong and (change or 1) > NEW_HIERARCHY)
+        unfit = self.indefinite or (rung.strong and (change or 1) > NEW_HIERARCHY)
         rate = rung.rate * (_UNFIT if unfit and not rung.exact else 1)
         fresh = step * max(1, rate * digits)
         if change is None:

@@ -128,7 +128,7 @@ class Auto(Smoother):
     def is_outrun(self, run: Run, work: float) -> bool:
         """Whether a renewal or another rung has become due, counting a run that still goes on."""
         self._price(work)
-        self._ladder.definite = self._task.traits.definite
+        self._ladder.indefinite = self._task.traits.hermitian > self._task.traits.suits_cg
         renews = self._ladder.digits - run.digits > _NEARLY_DONE and self._is_spent(run, work)
         return renews or self._ladder.is_outrun(run.digits, work)
 
@@ -203,7 +203,7 @@ class Auto(Smoother):
                 change = matrices.spread(system.comm, before, system.diagonal)
         elapsed, self._last_solve = task.traits.solves - self._last_solve, task.traits.solves
         self.unsolvable.tick(max(elapsed, 0))
-        ladder.definite, self._changed = task.traits.definite, False
+        ladder.indefinite, self._changed = task.traits.hermitian > task.traits.suits_cg, False
         ladder.begin(task.digits, change, hits=max(elapsed - 1, 0))
         if self._priced and ladder.solves % LONGEST_PAUSE == 0:
             self._tune_sor()

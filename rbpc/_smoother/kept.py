@@ -150,8 +150,8 @@ class Balanced(Copied):
 
     def _alter(self, system: System, held: PETSc.Mat) -> None:
         sizes = abs(self._diagonal)
-        high, low = system.comm.max([sizes.max(initial=0), -sizes.min(initial=np.inf)]) * [1, -1]
-        self._factors = None if high < low * _EVEN else matrices.balance(held, sizes)
+        even = matrices.spread(system.comm, np.ones(len(sizes)), sizes) < _EVEN
+        self._factors = None if even else matrices.balance(held, sizes)
 
 
 class Pivoted(Copied):

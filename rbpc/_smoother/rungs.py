@@ -33,27 +33,32 @@ Offer = tuple[Rung, Smoother]
 class Kind(NamedTuple):
     """What decides which rungs suit a matrix."""
 
+    form: tuple[str, int]
+    """Its type and block size."""
+    singular: bool
     symmetric: bool
     """Real and symmetric, so that a factorisation need read only half of it."""
     pivots: bool
-    """The diagonal has no zero."""
+    """Its diagonal has no zero."""
     positive: bool
-    """The diagonal is."""
+    """Its diagonal has only positive entries, or NaNs."""
 
     @classmethod
     def of(cls, task: Task) -> "Kind":
-        """That of the present matrix. A NaN counts as positive. Collective."""
-        diagonal = task.system.diagonal
+        """That of the present matrix. Collective."""
+        A, P, diagonal = task.system.A, task.system.P, task.system.diagonal
         negative = bool((diagonal.real <= 0).any())
         zeros, negative = task.system.comm.max([negative and not diagonal.all(), negative])
-        return cls(task.traits.hermitian and not COMPLEX, not zeros, not negative)
+        singular = bool(A.getNullSpace() or A.getTransposeNullSpace())
+        symmetric = task.traits.hermitian and not COMPLEX
+        return cls((P.getType(), P.getBlockSize()), singular, symmetric, not zeros, not negative)
 
 
 def relaxation(task: Task, kind: Kind, prefix: str, omega: float, forward: bool = False) -> Offer:
     """SOR, or Jacobi where the matrix or its format has none. It has no set-up that could fail."""
-    P, form = task.system.P, task.system.P.getType()
-    lacks_sor = form == "mpidense" or ("sbaij" in form and (P.getBlockSize() > 1 or forward))
-    if lacks_sor or not (has_entries(P) and kind.pivots):
+    form, block = kind.form
+    lacks_sor = form == "mpidense" or ("sbaij" in form and (block > 1 or forward))
+    if lacks_sor or not (has_entries(task.system.P) and kind.pivots):
         return Rung("jacobi", Costs(Jacobi.apply_cost), rate=1000), Jacobi()
     settings = {"pc_type": "sor", "pc_sor_omega": omega}
     settings |= {"pc_sor_local_forward": ""} if forward else {}
@@ -70,7 +75,7 @@ def incomplete(task: Task, kind: Kind, prefix: str) -> Offer | None:
         return None
     name = "icc" if definite and has_rows else "ilu"
     settings = {"pc_type": name, **_UNSHIFTED}
-    if task.system.null_space:  # On a chain it is exact, and its last pivot is mere rounding.
+    if kind.singular:  # On a chain it is exact, and its last pivot is mere rounding.
         settings["pc_factor_zeropivot"] = str(1e-10 * task.system.scale_range()[0])
     if not has_rows:  # PETSc knows which of them the format has.
         name, settings = "bjacobi", _UNSHIFTED
@@ -102,7 +107,11 @@ def counted(task: Task, kind: Kind, prefix: str) -> Iterator[Offer]:
 def _needs_count(task: Task) -> bool:
     """A small factor fits even if it is dense. A matrix too large to gather is left to MUMPS."""
     can_gather = task.system.comm.size == 1 or task.prices.product < FACTOR_BYTES / 4
-    return can_gather and _ENTRY * task.prices.rows**2 > FACTOR_BYTES
+    return can_gather and not _is_small(task)
+
+
+def _is_small(task: Task) -> bool:
+    return _ENTRY * task.prices.rows**2 <= FACTOR_BYTES
 
 
 def _multigrid(task: Task, prefix: str) -> Offer:
@@ -115,56 +124,48 @@ def _multigrid(task: Task, prefix: str) -> Offer:
         "mg_levels_pc_type": "sor",
     }
     # Rigid-body modes give the coarse levels several unknowns for each aggregate.
-    fixed, modes = task.prices.starting_a_ksp, bool(task.system.P.getNearNullSpace())
-    costs = Costs(
-        5.5 + 4 * modes + 110 * task.prices.vector, 50 + 50 * modes + 3 * fixed, 400 + 20 * fixed
-    )
+    apply, renew = (9.5, 100) if task.system.P.getNearNullSpace() else (5.5, 50)
+    fixed = task.prices.starting_a_ksp
+    costs = Costs(apply + 110 * task.prices.vector, renew + 3 * fixed, 400 + 20 * fixed)
     return Rung("gamg", costs, rate=1.3, strong=True), Copied(prefix, settings, costs)
 
 
 def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> Iterator[Offer]:
     """PETSc's and MUMPS's. Their costs are worked out in bytes read, and infinite if too large."""
-    A, ranks, product = task.system.A, task.system.comm.size, task.prices.product
-    rows, entries, operations = task.prices.rows, factor.entries, factor.operations
+    ranks, rows, product = task.system.comm.size, task.prices.rows, task.prices.product
     method, halves = ("cholesky", 1) if kind.symmetric else ("lu", 2)
-    size, counting = halves * entries * _ENTRY, _COUNTING * (_needs_count(task) > factor.counted)
-    is_small = _ENTRY * rows**2 <= FACTOR_BYTES
-    singular = bool(A.getNullSpace() or A.getTransposeNullSpace())
-    needs_pivoting, mumps = singular or not kind.pivots, PETSc.Sys.hasExternalPackage("mumps")
+    entries, operations = halves * factor.entries, halves * factor.operations
+    size, counting = entries * _ENTRY, _COUNTING * (_needs_count(task) and not factor.counted)
+    needs_pivoting, mumps = kind.singular or not kind.pivots, PETSc.Sys.hasExternalPackage("mumps")
 
     def offer(package: str, settings: dict[str, Any], fits: bool, *work: float) -> Offer:
-        apply, renew, build = (amount / product for amount in work)
-        costs = Costs(apply, renew, build + counting if fits else math.inf)
+        apply, renew, analyse = (amount / product for amount in work)
+        costs = Costs(apply, renew, renew + analyse + counting if fits else math.inf)
         rung = Rung(f"{method} ({package})", costs, rate=0.1, strong=True, exact=True)
         return rung, Balanced(prefix, settings, costs)
 
+    # Its nested dissection cannot cut a graph with a dense row, and it has no cap on its memory.
+    usable = not factor.has_dense_rows and (_is_small(task) or _needs_count(task))
     if not (task.definite or (mumps and needs_pivoting)):
         settings = {"pc_type": method, "pc_factor_mat_ordering_type": "nd"}
         settings |= {"pc_factor_shift_type": "nonzero"} if needs_pivoting else _UNSHIFTED
         if ranks > 1:
             settings = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in settings.items()}
-        renew = ranks * (9 * halves * operations + 10 * product)
-        # Its nested dissection cannot cut a graph with a dense row.
-        fits = (
-            (is_small or _needs_count(task)) and size <= FACTOR_BYTES and not factor.has_dense_rows
-        )
-        yield offer("petsc", settings, fits, 26 * ranks * entries, renew, 3 * renew + 100 * product)
+        renew = ranks * (9 * operations + 10 * product)
+        work = 26 * ranks * factor.entries, renew, 2 * renew + 100 * product
+        yield offer("petsc", settings, usable and size <= FACTOR_BYTES, *work)
     if mumps and not task.definite:
         settings = {"pc_type": method, "pc_factor_mat_solver_type": "mumps"}
         # Room for delayed pivots can slow a renewal by a third, and a definite matrix has none.
-        definite = kind.symmetric and kind.positive and task.traits.definite and not singular
+        definite = kind.symmetric and kind.positive and task.traits.definite and not kind.singular
         settings["mat_mumps_icntl_14"] = "50" if definite else "200"
-        settings["mat_mumps_icntl_24"] = str(int(singular))
-        # A cap makes it reserve all that memory, so it is set only where the bound may be near.
-        if 8 * size > FACTOR_BYTES or not (is_small or factor.counted):
+        settings["mat_mumps_icntl_24"] = str(int(kind.singular))
+        # With a cap it may reserve all that memory, so that is set only where the bound may be near.
+        if 8 * size > FACTOR_BYTES or not (_is_small(task) or factor.counted):
             settings["mat_mumps_icntl_23"] = str(max(FACTOR_BYTES // 10**6, 1))
         # Where separators are short, minimum fill orders as well as dissection, ten times faster.
         if quick := operations < 300 * entries and not factor.has_dense_rows:
             settings["mat_mumps_icntl_7"] = "2"
-        renew = 25000 * rows + 1.2 * halves * operations + 100 * entries
-        work = (
-            6000 * rows + 25 * halves * entries,
-            renew,
-            renew + 60 * product + 1e5 * rows * (not quick),
-        )
+        renew = 25000 * rows + 1.2 * operations + 100 * factor.entries
+        work = 6000 * rows + 25 * entries, renew, 60 * product + 1e5 * rows * (not quick)
         yield offer("mumps", settings, size <= FACTOR_BYTES * ranks, *work)
