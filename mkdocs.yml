@@ -8,12 +8,14 @@ nav:
       - tutorials/sweep.md
       - tutorials/time-loop.md
       - tutorials/design.md
+      - tutorials/uncertainty.md
   - Guides:
       - install.md
       - choosing.md
       - replay.md
       - affine.md
       - firedrake.md
+      - outputs.md
       - hosts.md
       - clusters.md
       - troubleshooting.md

@@ -68,6 +68,15 @@ _KILLS: list[Column] = [
     ("Of those, lost", _count("lost")),
     ("Files that fail to load", _count("unreadable")),
 ]
+_OUTPUTS: list[Column] = [
+    _PROBLEM,
+    _UNKNOWNS,
+    ("Peer", _PEER[1]),
+    ("pyMOR, s", lambda race, run: _seconds(race.best)),
+    ("rbpc, s", lambda race, run: _seconds(run)),
+    _TOTALS[-1],
+    ("Worst error, in tolerances", lambda race, run: number(run.residual / 1e-8)),
+]
 
 
 def tables(results: Results) -> dict[str, str]:
@@ -91,7 +100,8 @@ def tables(results: Results) -> dict[str, str]:
         "scale": _table(pairs, [_PROBLEM, _UNKNOWNS, _PEER, *_TOTALS, *_EACH]),
         "own_pc": _table(races("own_pc"), [_PROBLEM, _UNKNOWNS, _SOLVES, *_TOTALS, _ITERATIONS]),
         "beyond": _table(races("beyond"), [c for c in _FULL if c is not _PEER]),
-        "loops": _table(races("loops"), _FULL),
+        "loops": _table(races("loops"), [_PROBLEM, _SOLVER, *_FULL[1:]]),
+        "outputs": _table(races("outputs"), _OUTPUTS),
     }
     return {name: block for name, block in blocks.items() if block}
 

@@ -50,8 +50,15 @@ def value_and_gradient(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 fit = minimize(value_and_gradient, np.zeros(4), jac=True, method="L-BFGS-B", tol=1e-10)
-PETSc.Sys.Print(f"largest relative error {np.abs(np.exp(fit.x) / TRUTH - 1).max():.1e}")
-PETSc.Sys.Print(solver.stats)
+error = np.abs(np.exp(fit.x) / TRUTH - 1).max()
+
+# A Taylor test: with a right gradient, half the step leaves a quarter of the remainder.
+steps = np.outer([0, 0.02, 0.01], [1, -2, 0.5, 1])
+near = solver.evaluate(1 + steps, [misfit], rtol=1e-8, gradient=True)
+assert near.gradients is not None
+_, long, short = near.values[:, 0] - near.values[0, 0] - steps @ near.gradients[0, 0]
+order = np.log2(long / short)
+PETSc.Sys.Print(f"largest relative error {error:.1e}; order {order:.2f} in a Taylor test")
 
 if mesh.comm.rank == 0:
     values, seconds, *conductivities = np.transpose(history)

@@ -28,5 +28,6 @@ SECTIONS = {
         "RBKSP around the program's own preconditioner", "own_pc", 1.5, compiles=True
     ),
     "beyond": Section("ParametricSolver on flow and waves", "beyond", 1.5, compiles=True),
+    "outputs": Section("Solver.evaluate against pyMOR", "outputs", 3),
     "loops": Section("ParametricSolver in a time loop and a fit", "loops", 3, compiles=True),
 }

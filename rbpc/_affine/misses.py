@@ -150,7 +150,7 @@ class Misses:
         if self._whole_solves:
             return statistics.median(self._whole_solves)
         digits = digits_between(1.0, self.settings.rtol)
-        return _TYPICAL_DIGIT * digits * math.cbrt(self.model.prices.rows)
+        return _TYPICAL_DIGIT * digits * math.cbrt(self._system._sizes[1])
 
     def _entry(
         self, outcome: Outcome, iterations: int, work: float, alone: float, rounding: bool = False

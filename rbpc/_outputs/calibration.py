@@ -67,8 +67,8 @@ class Calibration:
         least = min(size / _MEMORY, newest[-1])
         recent = [ratios for known, ratios in self._ratios.items() if known >= least]
         margin = 1 + _PER_DECADE * max(self._asked.decades - 1, 0)
-        first, second = np.split(margin * np.max(recent, axis=0), [self._outputs])
-        return Constants(np.maximum(first, _LEAST), second)
+        largest = margin * np.max(recent, axis=0)
+        return Constants(np.maximum(largest[: self._outputs], _LEAST), largest[self._outputs :])
 
 
 class Coverage:

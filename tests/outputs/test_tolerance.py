@@ -103,9 +103,10 @@ def test_with_no_small_basis_samples_are_solved_in_full():
 )
 def test_gradients_agree_with_central_differences(make, count):
     study = make()
-    mus = study.points(count)
+    # The manual promises √rtol. Only the tiny values upstream of a flow come near that.
+    mus, limit = study.points(count), 1e-3 if make is studies.convection else 1e-4
     result = study.solver().evaluate(mus, study.given(), rtol=1e-6, gradient=True)
-    assert studies.gradient_error(study, mus[::10], result.gradients[::10]) < 1e-4
+    assert studies.gradient_error(study, mus[::10], result.gradients[::10]) < limit
 
 
 def test_gradients_at_tiny_parameters_and_at_the_end_of_their_domain():
