@@ -106,7 +106,9 @@ def against_pymor(make: Callable[[bool], Study], tiny: bool) -> Race:
 
     snapshots = _Snapshots(study)
     for size in _SIZES:
-        if not (peer := run(f"pyMOR, {size} vectors", *_pymor(study, snapshots, size, mus))).failure:
+        if not (
+            peer := run(f"pyMOR, {size} vectors", *_pymor(study, snapshots, size, mus))
+        ).failure:
             break
     title = f"{study.title}, {study.samples:,} samples"
     return Race(title, len(study.load), [run("`evaluate`", *timed(evaluate))], [peer])

@@ -96,7 +96,11 @@ def settle(
         sensitivities = family.comm.sum(np.conj(adjoints) @ np.vstack([*images, family.loads]).T)
     estimates = Estimates(terms, errors, 0 * errors, np.zeros(1), np.zeros(1), sensitivities)
     step = np.where(abs(x - guess) < NOISE * abs(x), 0, x - guess)
-    return estimates, Correction(guess, step, family.multiply(step, False)), [*(adjoints - starts[1:] if adjoints else ())]
+    return (
+        estimates,
+        Correction(guess, step, family.multiply(step, False)),
+        [*(adjoints - starts[1:] if adjoints else ())],
+    )
 
 
 def ratios(

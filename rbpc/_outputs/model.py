@@ -145,7 +145,9 @@ class Model:
         """The load of each problem, in any coordinates, as samples × problems × entries."""
         vectors, sentinel = np.split(duals, [len(self.outputs.owners)])
         parts = [(samples.phi @ loads)[:, None], self.outputs.loads(samples.psi, vectors, images)]
-        return np.hstack([*parts, np.broadcast_to(sentinel, (len(samples), *sentinel.shape))])
+        parts.append(np.broadcast_to(sentinel, (len(samples), *sentinel.shape)))
+        # In any other order, LAPACK would quietly solve in a copy.
+        return np.ascontiguousarray(np.hstack(parts))
 
     def _images(self, a: Array) -> Images:
         size = a.shape[1]

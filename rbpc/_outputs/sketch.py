@@ -96,7 +96,9 @@ class Sketch:
         weights: Array = 1 / np.sqrt(np.where(sizes > 0, sizes, self._sizes))
         return weights
 
-    def _group(self, support: Array, hollow: Array, pinned: Array, marks: list[Array], signed: Array) -> None:
+    def _group(
+        self, support: Array, hollow: Array, pinned: Array, marks: list[Array], signed: Array
+    ) -> None:
         """Sort the rows by the terms that reach them, by a zero diagonal, and by other marks."""
         labels, count = _labels(self._comm, np.vstack([support, hollow, pinned, *marks]))
         self.order = np.argsort(labels, kind="stable")

@@ -43,7 +43,9 @@ class Space:
     def extend(self, stack: Array) -> None:
         """Add what is new in each of some vectors."""
         block, comm, known = self._block, self.family.comm, len(self)
-        stack = without_null_space(self.family, self._stable(without_null_space(self.family, stack)))
+        stack = without_null_space(
+            self.family, self._stable(without_null_space(self.family, stack))
+        )
         stack = stack.take(self.sketch.order, axis=1)
         stack *= self._metric > 0
         before = comm.sum(abs(stack) ** 2 @ self._metric)
@@ -74,7 +76,10 @@ class Space:
         """
         if (constraints := self.sketch.constraints) is None:
             return stack
-        multipliers, terms = stack * constraints, zip(self.sketch.typical, self.family.matrices, strict=True)
+        multipliers, terms = (
+            stack * constraints,
+            zip(self.sketch.typical, self.family.matrices, strict=True),
+        )
         forces = sum(weight * products(A, multipliers) for weight, A in terms)
         supremizers = forces * self.sketch.weights**2 * ~constraints
         triples = np.stack([stack - multipliers, supremizers, multipliers], axis=1)

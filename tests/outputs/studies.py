@@ -217,7 +217,9 @@ def moving_source(size=150):
     def phi(mu):
         return np.cos(1e3 * mu[0] * (1 + centres) ** 2)
 
-    family = Family(matrices, lambda mu: [1, 1 / mu[1]], list(np.eye(size)), phi, [(0, 1), (0.1, 9)])
+    family = Family(
+        matrices, lambda mu: [1, 1 / mu[1]], list(np.eye(size)), phi, [(0, 1), (0.1, 9)]
+    )
     return Study(family, [sp.eye(size)])
 
 

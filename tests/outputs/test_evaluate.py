@@ -181,7 +181,13 @@ def test_bad_input_is_named_on_every_rank_and_changes_nothing(study):
         cases += [
             (mus + world.rank, outputs, {}, ValueError, "different mus"),
             (spoilt(mus, 3, np.inf) if world.rank else mus, outputs, {}, ValueError, "sample 3"),
-            (mus, [to_vec(np.ones(64), 64 * (world.rank == 0))], {}, ValueError, "output 0.*layout"),
+            (
+                mus,
+                [to_vec(np.ones(64), 64 * (world.rank == 0))],
+                {},
+                ValueError,
+                "output 0.*layout",
+            ),
         ]
     for given, wanted, settings, kind, text in cases:
         with pytest.raises(kind, match=text):
