@@ -27,6 +27,7 @@ nav:
   - Background:
       - benchmarks.md
       - method.md
+      - smoother.md
       - paper.md
       - architecture.md
 

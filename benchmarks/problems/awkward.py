@@ -4,6 +4,7 @@ Each is a function of about how many unknowns to have.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csr_matrix
 from scipy.spatial import Delaunay
@@ -19,7 +20,9 @@ def unrelated(matrix: csr_matrix, count: int, changes: bool) -> Systems:
     for _ in range(count):
         present = matrix.copy() if changes else matrix
         if changes:
-            scales = 1 + 0.1 * np.sin(np.linspace(*random.uniform(-9, 9, 2), size))
+            scales = 1 + 0.1 * np.sin(
+                np.linspace(random.uniform(-9, 9), random.uniform(-9, 9), size)
+            )
             present.data *= scales[rows] * scales[matrix.indices]
         yield System(present, random.standard_normal(size))
 
@@ -46,9 +49,9 @@ def grid(size: int, dim: int, dofs: int = 1) -> Grid:
     return Grid((round((size / dofs) ** (1 / dim)) + 1,) * dim, dofs=dofs)
 
 
-def network(size: int, tails: Array, heads: Array, leak: float) -> csr_matrix:
+def network(size: int, tails: ArrayLike, heads: ArrayLike, leak: float) -> csr_matrix:
     """The Laplacian of a graph, with a ``leak`` at each vertex."""
-    edges = csr_matrix((np.ones(len(tails)), (tails, heads)), (size, size))
+    edges = csr_matrix((np.ones(np.size(tails)), (tails, heads)), (size, size))
     edges += edges.T
     return csr_matrix(sparse.diags(edges @ np.ones(size) + leak) - edges)
 
@@ -90,7 +93,7 @@ def wire(size: int) -> csr_matrix:
     """A cube with a chain of 150 nodes attached."""
     whole = sparse.block_diag([box(size, 1, 1, 1), line(150)], "csr")
     joint = whole.shape[0] - 150
-    return whole + network(whole.shape[0], np.array([joint - 1]), np.array([joint]), 0)
+    return whole + network(whole.shape[0], [joint - 1], [joint], 0)
 
 
 def parts(size: int) -> csr_matrix:

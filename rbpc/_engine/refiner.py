@@ -10,8 +10,8 @@ from rbpc._petsc import PETSc
 from rbpc._petsc.krylov import RESTART, Reason, Run, Watcher, correct
 from rbpc._petsc.system import Operator, write
 
-# A small system's first solve is the host's, once the first rung has gained so many digits in so few
-# iterations. That trial leaves the host at least a part of a digit.
+# A small system's first solve is the host's, once the first rung has gained so many digits in so
+# few iterations. That trial leaves the host at least a part of a digit.
 _TRIAL_DIGITS, _SHORT_TRIAL, _LEFT_TO_HOST = 1.5, 7, 0.4
 # A run that gains fewer digits than these has stalled.
 _HALVING = math.log10(2)
@@ -126,7 +126,7 @@ def _advance(
     true_norm |= weights is not None
     cg = weights is None and learner.traits.suits_cg and smoother.is_hermitian(system)
     cost = smoother.iteration_cost(learner.prices) - (shortcut is not None)
-    cost += 0 if cg else RESTART * learner.prices.vector  # GMRES reads half a cycle's vectors twice.
+    cost += 0 if cg else RESTART * learner.prices.vector  # For GMRES to orthogonalise.
     run = correct(
         system,
         old.r,

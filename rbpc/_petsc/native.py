@@ -96,15 +96,15 @@ def set_failure(pc: PETSc.PC, code: int) -> None:
     call("PCSetFailedReason", c_void_p(pc.handle), c_int(code))
 
 
-def negative_pivots(pc: PETSc.PC) -> int:
-    """Their number on this rank, for ICC that has been set up, alone or under block Jacobi."""
+def is_indefinite(pc: PETSc.PC) -> bool:
+    """Whether ICC, alone or under block Jacobi, has met a negative pivot on this rank."""
     handle, factor, negative = c_void_p(pc.handle), c_void_p(), Integer()
     if pc.getType() == "bjacobi":
         call("PCBJacobiGetSubKSP", handle, None, None, byref(blocks := ctypes.POINTER(c_void_p)()))
         call("KSPGetPC", c_void_p(blocks[0]), byref(handle))
     call("PCFactorGetMatrix", handle, byref(factor))
     call("MatGetInertia", factor, byref(negative), None, None)
-    return int(negative.value)
+    return bool(negative.value)
 
 
 def has_own_test(ksp: PETSc.KSP) -> bool:

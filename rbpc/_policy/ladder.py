@@ -22,9 +22,11 @@ _REGRET_KEPT = 0.98
 _RECORD_KEPT = 0.7
 # A factor on the forecast of the rung in use, so that none takes over for a gain within the noise.
 _IN_USE = 0.8
-# Factors on an iterative rung: on its hoped rate, if the matrix is indefinite or has changed vastly,
+# Factors on an iterative rung: on its hoped rate if the matrix is indefinite or vastly changed,
 # and on a weak one's record beside a strong one, since its solves now and then take far longer.
 _UNFIT, _WEAK = 10, 1.3
+# Any PC takes so many digits off a rough residual in a step or two.
+_EASY_DIGITS = 0.6
 # A slow run may spend this share of what its rival would take, in case it is only a slow start.
 _PATIENCE = 0.2
 # In solves: a turn of a rung's back-off. A trial costs too much to make one in the very next solve.
@@ -44,12 +46,18 @@ class Costs:
 class Record:
     """A rung's fading totals: the work of its iterations, their hard digits, renewals, solves."""
 
-    work: float = 0.0
-    digits: float = 0.0
+    work: float
+    digits: float
     upkeep: float = 0.0
     solves: float = 1.0
     finished: bool = True
-    """Whether its last run was."""
+    """False for that of one run that was cut short, or broke down."""
+
+    def then(self, run: "Record", same_solve: bool) -> "Record":
+        """The totals after a further run."""
+        kept, solves = (1.0, 0) if same_solve else (_RECORD_KEPT, 1)
+        work, digits = kept * self.work + run.work, kept * self.digits + run.digits
+        return Record(work, digits, kept * self.upkeep + run.upkeep, kept * self.solves + solves)
 
 
 @dataclass(eq=False)
@@ -126,11 +134,10 @@ class Ladder:
     def is_outrun(self, digits: float, work: float) -> bool:
         """Whether a run that has taken ``work`` for so many digits should give way to a rung."""
         current, left = self.current, max(self.digits - digits, 1)
-        ahead = _IN_USE * work * max(self.digits - digits, 0.3) / _hard(digits)
+        ahead = _IN_USE * work * max(self.digits - digits, _hard(0)) / _hard(digits)
         # It may take what was expected of it or, on trial, must keep about the pace that was hoped.
-        allowed = self.cost(
-            current, self.digits if current.record or current.strong else digits + 2
-        )
+        on_trial = not (current.record or current.strong)
+        allowed = self.cost(current, digits + 2 if on_trial else self.digits)
         if self.climbed and not current.strong:  # It is a gamble, with at most one solve at stake.
             allowed, ahead = 0.0, max(ahead, work)
         # A restart costs a Krylov method its memory, so each run may take as long as all before it.
@@ -149,15 +156,12 @@ class Ladder:
             saving = 0.0 if rung.built else work + upkeep - self.cost(rung, digits)
             # With a floor at zero, regret would grow from mere ups and downs.
             rung.regret = max(rung.regret + saving, -rung.costs.build / 2)
-        rung, old = self.current, self.current.record or Record(solves=0.0)
-        if finished:
-            kept, more = (_RECORD_KEPT, 1) if rung.last_used < self.solves else (1.0, 0)
-            totals = kept * old.work + work, kept * old.digits + _hard(digits)
-            rung.record = Record(
-                *totals, kept * old.upkeep + upkeep, max(kept * old.solves + more, 1)
-            )
-        else:  # It shows only the least that the rung would have taken.
-            rung.record = Record(2 * work, _hard(digits), finished=False)
+        rung, new = self.current, Record(work, _hard(digits), upkeep)
+        if not finished:  # It shows only the least that the rung would have taken.
+            new = Record(2 * work, new.digits, finished=False)
+        elif rung.record and rung.record.finished:
+            new = rung.record.then(new, same_solve=rung.last_used == self.solves)
+        rung.record = new
         self.digits, self._spent = max(self.digits - digits, 1), self._spent + work
         rung.last_used = self.solves
 
@@ -196,6 +200,11 @@ class Ladder:
             return fresh
         return min(fresh + rung.costs.renew, step * max(1, stale_rate(rate, change) * digits))
 
+    def least_cost(self, digits: float) -> float | None:
+        """That of the rung with the best record, if any has finished a run."""
+        known = (rung for rung in self.rungs.values() if rung.record and rung.record.finished)
+        return min((self.cost(rung, digits) for rung in known), default=None)
+
     @property
     def _horizon(self) -> float:
         return max(self.solves / 2, _LEAST_HORIZON)
@@ -210,9 +219,9 @@ class Ladder:
 
         A solve for a single digit would tell nothing of an iterative rung without a record.
         """
-        if self.climbed and not rung.strong:  # No step down in mid-solve, or after a lost run.
-            if self._spent or not (rung.record is None or rung.record.finished):
-                return False
+        has_lost = rung.record is not None and not rung.record.finished
+        if self.climbed and not rung.strong and (self._spent or has_lost):
+            return False  # A step down is taken only at the start of a solve, and with some hope.
         promise = (rung.regret + saving) / max(self.solves, 1) * self._horizon
         earned = rung.built or promise >= rung.costs.build * (1 + rung.backoff.pause)
         return earned and (rung.exact or rung.record is not None or digits > 1)
@@ -230,5 +239,5 @@ class Ladder:
 
 
 def _hard(digits: float) -> float:
-    """The digits that take work. Any PC takes some off a rough residual in a step or two."""
-    return max(digits - 0.6, 0.4)
+    """The digits that take work. CG's residual can rise at first, so a run is credited with one."""
+    return max(digits, 1) - _EASY_DIGITS

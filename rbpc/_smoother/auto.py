@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from rbpc._petsc import COMPLEX, Array, PETSc, matrices, native
 from rbpc._petsc.krylov import Eisenstat, Run
+from rbpc._petsc.relaxation import relaxation_factor
 from rbpc._petsc.system import System, write
 from rbpc._policy.backoff import LONGEST_PAUSE, Backoff
 from rbpc._policy.ladder import Ladder, Rung
@@ -11,7 +12,6 @@ from rbpc._smoother import rungs
 from rbpc._smoother.base import Smoother, Task
 from rbpc._smoother.inner import Jacobi
 from rbpc._smoother.kept import Kept
-from rbpc._smoother.relaxation import relaxation_factor
 
 # In products. No rung could save much of a run that takes fewer, so the others are not yet priced.
 _WORTH_PRICING = 40
@@ -37,6 +37,8 @@ class Auto(Smoother):
     _task: Task
     _kind: rungs.Kind
     _ladder: Ladder
+    _recorded: float
+    """The upkeep that the ladder has been told of."""
 
     def __init__(self, prefix: str, forward: bool = False) -> None:
         self.name, self.why, self.unsolvable = "none", "nothing has been solved", Backoff()
@@ -51,8 +53,7 @@ class Auto(Smoother):
         return not (self._ladder.current.exact or self._ladder.current.record)
 
     def alone(self, digits: float) -> float | None:
-        measured = [r for r in self._ladder.rungs.values() if r.record] if self._smoothers else []
-        return min((self._ladder.cost(rung, digits) for rung in measured), default=None)
+        return self._ladder.least_cost(digits) if self._smoothers else None
 
     def steps(self, digits: float) -> float:
         """The iterations that so many digits should take at most."""
@@ -245,37 +246,45 @@ class Auto(Smoother):
 
     def _take(self, rung: Rung, failure: str = "") -> None:
         """Put a rung in use or, if it turns out not to suit the matrix, the next best."""
-        task, ladder, smoother = self._task, self._ladder, self._smoothers[rung.name]
-        due = isinstance(smoother, Kept) and smoother.is_due(task)
-        refill = due and smoother.can_refill(task.system)
-        if due and rung.exact and self._kind.symmetric and not task.traits.examine(task.system):
-            self.discard()
+        task, smoother = self._task, self._smoothers[rung.name]
+        if not isinstance(smoother, Kept):
+            self._move(rung, failure)
+            smoother.prepare(task)
+        elif not smoother.is_due(task):
+            self._move(rung, failure)
+        elif rung.exact and self._kind.symmetric and not task.traits.examine(task.system):
+            self.discard()  # Cholesky reads only half of the matrix.
             self.prepare(task)
-            return
-        if due and rung.exact and not refill and self._last_count != task.traits.solves:
+        else:
+            self._set_up(rung, smoother, failure)
+
+    def _set_up(self, rung: Rung, smoother: Kept, failure: str) -> None:
+        """Build or renew a rung. Before a new factor, count its size and choose again."""
+        task, system = self._task, self._task.system
+        refill = smoother.can_refill(system)
+        if rung.exact and not refill and self._last_count != task.traits.solves:
             self._last_count = task.traits.solves
             self._offer(rungs.counted(task, self._kind, self._prefix))
-            self._take(ladder.best(eager=not self._kind.pivots), failure)
+            self._take(self._ladder.best(eager=not self._kind.pivots), failure)
             return
-        if rung is not ladder.current:
-            self._why = failure or f"it promises less work than {ladder.current.name}"
-        if due and rung.built and rung.last_used:
+        if rung.built and rung.last_used:
             self.upkeep += rung.costs.renew if refill else rung.costs.build
-        ladder.move(rung)
-        self._use(rung, smoother, self._why)
-        for unbuilt in (other for other in ladder.rungs.values() if not other.built):
-            self._smoothers[unbuilt.name].discard()
-        if not isinstance(smoother, Kept):
-            smoother.prepare(task)
-        elif due and not self._renews(smoother, refill):
-            self.climb(f"the set-up of {rung.name} failed")
-
-    def _renews(self, smoother: Kept, refill: bool) -> bool:
-        """Whether its set-up works. With a negative pivot, ICC would make CG blame the matrix."""
+        self._move(rung, failure)
         try:
-            smoother.renew(self._task.system, refill)
-            negative = self.name == "icc" and native.negative_pivots(smoother.pc)
-            broken = smoother.failure() > 0 or negative > 0
+            smoother.renew(system, refill)
+            # With a negative pivot, ICC would make CG blame the matrix.
+            broken = smoother.failure() or (
+                rung.name == "icc" and native.is_indefinite(smoother.pc)
+            )
         except PETSc.Error:
             broken = True
-        return not self._task.system.comm.any(broken)
+        if system.comm.any(bool(broken)):
+            self.climb(f"the set-up of {rung.name} failed")
+
+    def _move(self, rung: Rung, failure: str) -> None:
+        if rung is not self._ladder.current:
+            self._why = failure or f"it promises less work than {self._ladder.current.name}"
+        self._ladder.move(rung)
+        self._use(rung, self._smoothers[rung.name], self._why)
+        for unbuilt in (other for other in self._ladder.rungs.values() if not other.built):
+            self._smoothers[unbuilt.name].discard()

@@ -160,7 +160,7 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
         definite = kind.symmetric and kind.positive and task.traits.definite and not kind.singular
         settings["mat_mumps_icntl_14"] = "50" if definite else "200"
         settings["mat_mumps_icntl_24"] = str(int(kind.singular))
-        # With a cap it may reserve all that memory, so that is set only where the bound may be near.
+        # With a cap it may reserve all that memory, so it gets one only near the bound.
         if 8 * size > FACTOR_BYTES or not (_is_small(task) or factor.counted):
             settings["mat_mumps_icntl_23"] = str(max(FACTOR_BYTES // 10**6, 1))
         # Where separators are short, minimum fill orders as well as dissection, ten times faster.
