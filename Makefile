@@ -60,8 +60,8 @@ test-conda: ## Test the core on conda-forge's petsc4py; needs no Firedrake
 	scripts/conda-python -m pytest -q $(CORE)
 
 hosts: ## Test under FEniCSx, Fortran and PETSc's own tutorials, installing them
-	scripts/hosts-python -m pytest -q tests/hosts/test_compiled.py tests/hosts/test_tutorials.py
-	scripts/fenicsx-python -m pytest -q tests/hosts/test_recipes.py -k FEniCSx
+	scripts/hosts-python -m pytest -q tests/hosts/test_compiled.py tests/hosts/test_tutorials.py tests/hosts/test_nonlinear.py
+	scripts/fenicsx-python -m pytest -q tests/hosts/test_recipes.py tests/hosts/test_nonlinear.py -k fenicsx
 
 bench: env ## Measure rbpc against stock PETSc solvers
 	$(PY) -m benchmarks $(ARGS)

@@ -9,9 +9,11 @@ nav:
       - tutorials/time-loop.md
       - tutorials/design.md
       - tutorials/uncertainty.md
+      - tutorials/cavity.md
   - Guides:
       - install.md
       - choosing.md
+      - nonlinear.md
       - replay.md
       - affine.md
       - firedrake.md

@@ -102,6 +102,7 @@ def tables(results: Results) -> dict[str, str]:
         "beyond": _table(races("beyond"), [c for c in _FULL if c is not _PEER]),
         "loops": _table(races("loops"), [_PROBLEM, _SOLVER, *_FULL[1:]]),
         "outputs": _table(races("outputs"), _OUTPUTS),
+        "programs": _programs(races("programs")),
     }
     return {name: block for name, block in blocks.items() if block}
 
@@ -118,6 +119,14 @@ def headline(results: Results) -> dict[str, str]:
 
 def _table(races: Iterable[Race], columns: Sequence[Column]) -> str:
     rows = [[cell(race, run) for _, cell in columns] for race in races for run in race.ours]
+    return table([header for header, _ in columns], rows) if rows else ""
+
+
+def _programs(races: Sequence[Race]) -> str:
+    """Each race's second solver is stock Newton from a start that is chosen by hand."""
+    by_hand: Column = "By hand", lambda race, run: number(race.gain(race.ours[1]), "×")
+    columns = [*_FULL, by_hand]
+    rows = [[cell(race, race.ours[0]) for _, cell in columns] for race in races]
     return table([header for header, _ in columns], rows) if rows else ""
 
 

@@ -1,4 +1,4 @@
-"""Run PETSc's own tutorials, unchanged, with and without RBKSP, and print a table.
+"""Run PETSc's own tutorials, unchanged, with and without RBKSP or RBSNES, and print tables.
 
 scripts/hosts-python -m benchmarks.tutorials [--docs]
 """
@@ -41,6 +41,8 @@ class Outcome:
     """Those of each linear solve."""
     answers: list[np.ndarray]
     """The solutions of the outermost solver."""
+    seconds: float = 0.0
+    """Those that the outermost solver took, by PETSc's log."""
 
     def distance(self, other: "Outcome") -> float:
         """The largest relative difference of the answers."""
@@ -74,6 +76,39 @@ TUTORIALS = [
     ),
     Tutorial("tao/bound", "jbearing2", "-mx 40 -my 40 -tao_type tron -tao_gatol 1e-9 -ksp_type cg"),
 ]
+
+RBSNES = "-snes_type python -snes_python_type rbpc.RBSNES"
+_FIXED = "-ts_adapt_type none"
+NONLINEAR = [
+    Tutorial("snes", "ex5", "-da_refine 6"),
+    Tutorial("snes", "ex9", "-da_refine 5 -snes_grid_sequence 1"),
+    Tutorial("snes", "ex19", "-da_refine 4 -lidvelocity 100 -grashof 1e3 -pc_type mg"),
+    Tutorial("ts", "ex3", "-nox -m 200 -ts_type beuler -ts_dt 1e-5 -ts_max_steps 3000"),
+    Tutorial("ts", "ex13", f"{_STEPS} -da_refine 4 -ts_dt 1e-3"),
+    Tutorial("ts", "ex17", "-da_grid_x 200 -ts_max_steps 5000 -ts_dt 1e-4 -ts_max_time 1"),
+    Tutorial("ts", "ex22", f"{_STEPS} {_FIXED} -da_grid_x 2000 -ts_type rosw -ts_dt 1e-4"),
+    Tutorial("ts", "ex25", f"{_STEPS} {_FIXED} -nox -da_grid_x 2000 -ts_dt 0.05"),
+    Tutorial(
+        "ts",
+        "ex26",
+        f"{_FIXED} -da_refine 3 -lidvelocity 100 -ts_max_steps 40 -ts_dt 1e-3 -ts_type beuler",
+    ),
+]
+
+
+def compare_nonlinear(tutorial: Tutorial, folder: Path) -> tuple[Outcome, Outcome]:
+    """Compile it into the folder, and run it without RBSNES and with it."""
+    assert SOURCES
+    program = compiled.build(SOURCES / tutorial.folder / "tutorials" / f"{tutorial.stem}.c", folder)
+    event = "SNESSolve" if tutorial.solver == "snes" else "TSStep"
+
+    def run(name: str, options: str) -> Outcome:
+        view = f"-{tutorial.solver}_view_solution binary:{name}.bin -log_view"
+        text = compiled.run(program, f"{tutorial.options} {options} {view}")
+        times = re.findall(rf"^{event} +\d+ \S+ (\S+)", text, re.MULTILINE)
+        return Outcome([], _vectors(folder / f"{name}.bin"), sum(map(float, times)))
+
+    return run("stock", ""), run("rbsnes", RBSNES)
 
 
 def compare(tutorial: Tutorial, folder: Path, extra: str = "") -> tuple[Outcome, Outcome]:
@@ -111,10 +146,29 @@ def _vectors(file: Path) -> list[np.ndarray]:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.tutorials", description=__doc__)
-    parser.add_argument("--docs", action="store_true", help="also rewrite docs/hosts.md")
+    parser.add_argument("--docs", action="store_true", help="also rewrite the tables in docs/")
     docs = parser.parse_args().docs
     if SOURCES is None:
         sys.exit(f"{compiled.PETSC_DIR} has no tutorials; scripts/hosts-python installs some")
+    tables = {"hosts.md": _linear_table(), "benchmarks.md": _nonlinear_table()}
+    for page, table in tables.items():
+        print(table, end="\n\n")
+        if docs:
+            markdown.rewrite(ROOT / "docs" / page, {"tutorials": table})
+
+
+def _nonlinear_table() -> str:
+    rows = []
+    for tutorial in NONLINEAR:
+        with tempfile.TemporaryDirectory() as folder:
+            stock, ours = compare_nonlinear(tutorial, Path(folder))
+        times = [markdown.number(run.seconds) for run in (stock, ours)]
+        gain, distance = markdown.number(stock.seconds / ours.seconds, "×"), ours.distance(stock)
+        rows.append([f"`{tutorial.solver}` {tutorial.stem}", *times, gain, f"{distance:.0e}"])
+    return markdown.table(["Tutorial", "Stock, s", "rbpc, s", "Speed-up", "Difference"], rows)
+
+
+def _linear_table() -> str:
     rows = []
     for tutorial in TUTORIALS:
         with tempfile.TemporaryDirectory() as folder:
@@ -124,9 +178,7 @@ def main() -> None:
         name = f"`{tutorial.solver}` {tutorial.stem}"
         rows.append([name, *(f"{count:,}" for count in counts), ratio, distance])
     header = "Tutorial", "Solves", "Iterations", "With `RBKSP`", "Ratio", "Difference"
-    print(table := markdown.table(header, rows))
-    if docs:
-        markdown.rewrite(ROOT / "docs" / "hosts.md", {"tutorials": table})
+    return markdown.table(header, rows)
 
 
 if __name__ == "__main__":

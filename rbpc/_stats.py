@@ -79,6 +79,8 @@ class Entry:
     near_rounding: bool = False
     """Whether the tolerance lies within a digit or two of the level of rounding."""
     count: int = 1
+    obstacle: str = ""
+    """Why no guess could be tried at all, if that is so."""
 
 
 class Ledger:
@@ -113,7 +115,8 @@ class Ledger:
             f"{self._iterations} iterations in all\n"
             f"basis: {last.size} vectors, {last.memory / 2**20:.3g} MiB"
         )
-        cause = _CAUSES[self._cause()].format(stem=self._stem) if speed_up < _POOR else ""
+        cause = last.obstacle or _CAUSES[self._cause()].format(stem=self._stem)
+        cause = cause if speed_up < _POOR else ""
         return Stats(
             counts.total(), counts[Outcome.HIT], self._iterations, speed_up, details, cause
         )

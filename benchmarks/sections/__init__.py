@@ -29,5 +29,6 @@ SECTIONS = {
     ),
     "beyond": Section("ParametricSolver on flow and waves", "beyond", 1.5, compiles=True),
     "outputs": Section("Solver.evaluate against pyMOR", "outputs", 3),
+    "programs": Section("RBSNES on whole programs", "programs", 7, compiles=True),
     "loops": Section("ParametricSolver in a time loop and a fit", "loops", 3, compiles=True),
 }

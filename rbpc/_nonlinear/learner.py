@@ -11,7 +11,7 @@ from rbpc._nonlinear.account import Account
 from rbpc._nonlinear.guard import Guard
 from rbpc._nonlinear.jacobians import Jacobians
 from rbpc._nonlinear.keys import KEY_LENGTH, Anchor
-from rbpc._nonlinear.problem import Problem
+from rbpc._nonlinear.problem import Counts, Problem
 from rbpc._nonlinear.solutions import Solutions
 from rbpc._petsc import COMPLEX, EPS, Array, PETSc, Scalar, destroy, square
 from rbpc._petsc.comm import Comm
@@ -33,7 +33,7 @@ _PRESUMED_RATE = 0.1
 # are cheaper to finish than to learn.
 _FAR_MISS = 100.0
 # The names of what a file holds beside the vectors.
-_WHOLE, _BY_ROW = ("keys", "coordinates", "usual_work"), ("anchor", "key_weights", "scores")
+_WHOLE, _BY_ROW = ("keys", "coordinates", "usual_counts"), ("anchor", "key_weights", "scores")
 
 
 class Learner:
@@ -48,12 +48,15 @@ class Learner:
         persistent: Whether the basis is saved or was given by the user, and so is never dropped.
     """
 
-    def __init__(self, comm: Comm, basis: Basis, sizes: tuple[int, int]) -> None:
+    def __init__(
+        self, comm: Comm, basis: Basis, sizes: tuple[int, int], compiled_after: float
+    ) -> None:
+        """For vectors of (local, global) length ``sizes``; ``compiled_after`` is the `Account`'s."""
         self.comm = comm
         self.basis, self.block = basis._laid_out(comm, sizes)
         self.block.orthonormalise()
         self.persistent = len(self.block) > 0
-        self.account, self.guard = Account(sizes[1], comm.size), Guard(comm)
+        self.account, self.guard = Account(sizes[1], comm.size, compiled_after), Guard(comm)
         self._begin()
         self._restore(self.basis._arrays())
 
@@ -156,7 +159,9 @@ class Learner:
         if self.anchor is None:
             self.basis._keep(Arrays())
             return
-        whole = zip(_WHOLE, (*self.solutions.table(), np.array(self.account.usual)), strict=True)
+        whole = zip(
+            _WHOLE, (*self.solutions.table(), np.array(self.account.usual, float)), strict=True
+        )
         by_row = self.anchor.point, self.anchor.weights, self.jacobians.scores
         self.basis._keep(Arrays(dict(whole), dict(zip(_BY_ROW, by_row, strict=True))))
 
@@ -175,7 +180,7 @@ class Learner:
         (keys, coordinates, usual), (point, weights, scores) = whole, by_row
         count, size = coordinates.shape if coordinates.ndim == 2 else (0, 0)
         size = min(size, len(self.block))  # A pool may have added vectors since.
-        shapes = [(count, KEY_LENGTH), (count, size), ()] + [self.block.sizes[:1]] * 3
+        shapes = [(count, KEY_LENGTH), (count, size), (len(Counts()),)] + [self.block.sizes[:1]] * 3
         sound = [array.shape for array in whole + by_row] == shapes and all(
             np.isfinite(array).all() for array in (coordinates, usual, *by_row)
         )
@@ -183,7 +188,7 @@ class Learner:
             self.anchor = Anchor(self.comm, _as_scalars(point), weights.real)
             self.solutions.resume(keys.real, _as_scalars(coordinates))
             self.jacobians.resume(np.abs(scores))
-            self.account.usual = abs(float(usual.real))
+            self.account.usual = Counts(*np.abs(usual).tolist())
 
     def _extend(
         self, problem: Problem, u: Array, guess: tuple[Array, Array] | None, noise: float

@@ -1,8 +1,8 @@
 """What the mathematics asks of a program, and how its residuals are measured."""
 
 import math
-from dataclasses import astuple, dataclass
-from typing import Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,17 +11,14 @@ from rbpc._petsc import Array, PETSc, square
 from rbpc._petsc.comm import Comm
 
 
-@dataclass(frozen=True)
-class Counts:
-    """The work of one solve so far."""
+class Counts(NamedTuple):
+    """The work of a solve."""
 
-    residuals: int = 0
-    jacobians: int = 0
-    linear_iterations: int = 0
-
-    def since(self, earlier: "Counts") -> "Counts":
-        """What has been added to the earlier counts."""
-        return Counts(*(a - b for a, b in zip(astuple(self), astuple(earlier), strict=True)))
+    residuals: float = 0
+    jacobians: float = 0
+    linear_iterations: float = 0
+    flops: float = 0
+    """Those that PETSc has counted on all ranks, for a run of the program's own method."""
 
 
 @dataclass(frozen=True)
@@ -88,8 +85,8 @@ class Problem(Protocol):
     def judge(self, iterate: Iterate, step: float) -> int:
         """Count an iteration that ends here after a step of that length; the program's reason."""
 
-    def solve_as_usual(self) -> Array | None:
-        """Run the program's own method from the start; its solution, or None if it fails."""
+    def solve_as_usual(self) -> tuple[Array | None, Counts]:
+        """Run the program's own method from the start: its solution, if any, and its work."""
 
 
 class Gauge:
@@ -113,11 +110,11 @@ class Gauge:
     def error(self, iterate: Iterate) -> float:
         """Its residual relative to the start's: as it is, or with even rows if that is far worse.
 
-        Infinite where the residual is undefined.
+        Infinite where the residual is undefined, and never zero.
         """
         if not math.isfinite(iterate.norm + iterate.scaled_norm):
             return math.inf
-        return max(iterate.norm / self.start.norm, self._scaled_error(iterate))
+        return max(iterate.norm / self.start.norm, self._scaled_error(iterate), 1e-300)
 
     def hides_small_rows(self, iterate: Iterate) -> bool:
         """Whether the plain norm, which the program tests, flatters the iterate."""

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from rbpc._nonlinear.account import Overhead
 from rbpc._nonlinear.attempt import Attempt
 from rbpc._nonlinear.correction import finish
 from rbpc._nonlinear.keys import Reading
@@ -42,14 +41,12 @@ class _Trial:
     solution: Iterate | None = None
     hit: bool = False
     passes: int = 0
+    residuals: float = 0
     refused: bool = False
 
 
-def solve(problem: Problem, learner: Learner, max_size: int | None, compiled: bool) -> Report:
-    """Solve, with a basis that may grow to ``max_size``, or is fixed if that is None. Collective.
-
-    ``compiled`` says that the program's callbacks are not Python's, and so may be very quick.
-    """
+def solve(problem: Problem, learner: Learner, max_size: int | None) -> Report:
+    """Solve, with a basis that may grow to ``max_size``, or is fixed if that is None. Collective."""
     learner.retries.tick()
     tries = learner.promising and learner.anchor and not learner.retries.waiting
     trial = _try(problem, learner, max_size) if tries else _Trial()
@@ -59,7 +56,7 @@ def solve(problem: Problem, learner: Learner, max_size: int | None, compiled: bo
         outcome, verdict = Outcome.HIT, "guess accepted"
     else:
         outcome, verdict = Outcome.MISS, "guess corrected"
-    work, alone = _settle(problem, learner, trial, compiled)
+    work, alone = _settle(problem, learner, trial)
     learner.attach_keys()
     return Report(outcome, verdict, work, alone, trial.error)
 
@@ -98,7 +95,7 @@ def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
         learner.retries.succeeded()
     hit = solution is guess.iterate
     return _Trial(
-        reading.key, guess, error, solution, hit, attempt.passes, attempt.refused is not None
+        reading.key, guess, error, solution, hit, attempt.passes, problem.counts.residuals, attempt.refused is not None
     )
 
 
@@ -115,9 +112,7 @@ def _hand_over(
     problem: Problem, learner: Learner, trial: _Trial, max_size: int | None
 ) -> tuple[Outcome, str]:
     """Run the program's own method from its start, and learn from that."""
-    before = problem.counts
-    u = problem.solve_as_usual()
-    counts = problem.counts.since(before)
+    u, counts = problem.solve_as_usual()
     learner.guard.watch(math.inf if u is None else counts.jacobians)
     if trial.refused and trial.guess is not None:
         learner.guard.compare(trial.guess.iterate, trial.error, u)
@@ -131,16 +126,14 @@ def _hand_over(
     return Outcome.MISS, "branch in doubt" if trial.refused else "guess dropped"
 
 
-def _settle(
-    problem: Problem, learner: Learner, trial: _Trial, compiled: bool
-) -> tuple[float, float]:
+def _settle(problem: Problem, learner: Learner, trial: _Trial) -> tuple[float, float]:
     """Book the work of a solve. Returns it, and what the program's method would have taken."""
-    account, block = learner.account, learner.block
+    account = learner.account
+    account.reprice(learner.jacobians.row_length)
     passes = trial.passes + _PASSES_TO_LEARN * (not trial.hit)
-    overhead = Overhead(passes * len(block) * block.sizes[1], trial.guess is not None)
-    spent = account.work(problem.counts)
-    work = spent + account.own_work(overhead, learner.jacobians.row_length, compiled)
-    alone = spent if trial.key is None else account.usual or work
+    spent = account.prices.of(problem.counts)
+    work = spent + account.own_work(passes * len(learner.block), trial.residuals)
+    alone = spent if trial.key is None else account.usual_work or work
     account.settle(work - alone, trial.error)
     if not account.open:
         learner.forget()

@@ -1,19 +1,22 @@
 """PETSc's hooks for a Python SNES."""
 
 import math
+from functools import partial
 
 from rbpc._basis.basis import Basis
 from rbpc._context.base import BaseContext
 from rbpc._nonlinear.learner import Learner
 from rbpc._nonlinear.solve import Report, solve
 from rbpc._petsc import PETSc, Scalar, shutdown
-from rbpc._petsc.options import INNER_SNES_PREFIX, SNES
+from rbpc._petsc.options import INNER_SNES_PREFIX, SNES, Options
 from rbpc._snes import inspection
 from rbpc._snes.method import Method
 from rbpc._snes.program import Program
 from rbpc._stats import Entry, Outcome
 
 _SCALAR_BYTES = Scalar().nbytes
+# A compiled program that has nothing to gain gets its stock SNES back after so many solves.
+_SOLVES_BEFORE_LEAVING = 24
 
 
 class RBSNES(BaseContext[Learner]):
@@ -37,6 +40,7 @@ class RBSNES(BaseContext[Learner]):
         self._named_method: str | None = None
         self._last_jacobian: object = None
         self._layout_is_checked = False
+        self._passed_on = 0
 
     def create(self, snes: PETSc.SNES) -> None:
         self._adopt(snes)
@@ -59,23 +63,18 @@ class RBSNES(BaseContext[Learner]):
         if method is None or method.lacks_bounds():
             method = self._method_for(snes)
         learner = self._learner_for(snes, x)
-        obstacle = inspection.obstacle(snes, method) if learner.account.open else "backed off"
-        if obstacle:
-            method.solve()
-            learner.account.rest()
-            failed, steps = snes.getConvergedReason() < 0, snes.getIterationNumber()
-            usual = learner.account.usual or 1.0
-            report = Report(
-                Outcome.FAILED if failed else Outcome.BACKED_OFF, obstacle, usual, usual
-            )
-        else:
-            if self._before_solve():
-                learner.take_heart()
-            program = Program(snes, x, method, learner.comm, self._last_jacobian)
-            self._last_jacobian = None  # In case of an error.
-            report = solve(program, learner, self._max_size(), inspection.is_compiled(snes))
-            self._last_jacobian, steps = program.jacobian_version(), program.newton_steps
-        self._solved(snes, learner, report, steps)
+        is_open = learner.account.open
+        obstacle = inspection.obstacle(snes, method) if is_open else ""
+        if obstacle or not is_open:
+            self._pass_on(snes, method, learner, obstacle)
+            return
+        if self._before_solve():
+            learner.take_heart()
+        program = Program(snes, x, method, learner.comm, self._last_jacobian)
+        self._last_jacobian = None  # In case of an error.
+        report = solve(program, learner, self._max_size())
+        self._last_jacobian = program.jacobian_version()
+        self._solved(snes, learner, report, program.newton_steps)
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         if self._describe(viewer) and (method := self._method) is not None:
@@ -97,6 +96,24 @@ class RBSNES(BaseContext[Learner]):
             self._drop_method(snes)
             del snes  # The traceback of a failed save would keep it until after it is freed.
             self._flush()
+
+    def _pass_on(self, snes: PETSc.SNES, method: Method, learner: Learner, obstacle: str) -> None:
+        """Leave a solve to the stock method; or all solves, where even this call is too slow."""
+        method.solve()
+        account = learner.account
+        account.rest()
+        outcome = Outcome.FAILED if snes.getConvergedReason() < 0 else Outcome.BACKED_OFF
+        work = account.usual_work or 1.0
+        report = Report(outcome, obstacle or "backed off", work, work)
+        self._solved(snes, learner, report, snes.getIterationNumber(), obstacle)
+        self._passed_on += 1
+        if self._passed_on == _SOLVES_BEFORE_LEAVING:
+            self._passed_on = 0
+            futile = account.hopeless or (obstacle and inspection.compiled_after(snes) < math.inf)
+            if futile and self._options == Options():  # Nobody has asked to see or save anything.
+                snes.setAttr("rbpc.method", None)
+                shutdown.release(snes)
+                method.take_over()
 
     def _method_for(self, snes: PETSc.SNES) -> Method:
         name = self._named_method
@@ -125,9 +142,8 @@ class RBSNES(BaseContext[Learner]):
             return self._learner
         learner, sizes = self._learner, x.getSizes()
         if learner is None or not learner.block.fits(learner.comm, sizes):
-            learner = self._find_learner(
-                snes, sizes, lambda comm, basis: Learner(comm, basis, sizes)
-            )
+            make = partial(Learner, sizes=sizes, compiled_after=inspection.compiled_after(snes))
+            learner = self._find_learner(snes, sizes, make)
         learner.persistent |= self._files is not None and self._files.persistent
         self._learner, self._layout_is_checked = learner, True
         return learner
@@ -135,12 +151,23 @@ class RBSNES(BaseContext[Learner]):
     def _max_size(self) -> int | None:
         return self._options.max_size if self._learns() else None
 
-    def _solved(self, snes: PETSc.SNES, learner: Learner, report: Report, steps: int) -> None:
+    def _solved(
+        self, snes: PETSc.SNES, learner: Learner, report: Report, steps: int, obstacle: str = ""
+    ) -> None:
         """Count the solve, and do what the options ask for after each."""
         size = len(learner.block)
         memory = size * learner.block.sizes[1] * _SCALAR_BYTES
         self._ledger.add(
-            Entry(report.outcome, steps, report.work, report.alone, size, memory, self._max_size())
+            Entry(
+                report.outcome,
+                steps,
+                report.work,
+                report.alone,
+                size,
+                memory,
+                self._max_size(),
+                obstacle=obstacle,
+            )
         )
         if self._options.monitor:
             prefix, error = snes.getOptionsPrefix(), report.error

@@ -1,6 +1,8 @@
 """What a SNES shows of the program that has set it up. Nothing here communicates."""
 
 import ctypes
+import math
+import sys
 from ctypes import byref, c_int, c_void_p
 
 import numpy as np
@@ -13,6 +15,8 @@ from rbpc._snes.method import BOUNDED, NEWTON, ONE_STEP, TRUST_REGION, Method
 # These integrators take one linear step by design, and would be others with Newton's method.
 _LINEARLY_IMPLICIT = ("rosw", "eimex", "pseudo")
 _TS_LINEAR = 0
+# A compiled sweep, however small, may try so many guesses: no longer than starting Python takes.
+_SOLVES_OF_GRACE = 128
 
 
 def usual_method(snes: PETSc.SNES) -> str:
@@ -25,8 +29,8 @@ def usual_method(snes: PETSc.SNES) -> str:
     return ONE_STEP if linear or kind in _LINEARLY_IMPLICIT else NEWTON
 
 
-def obstacle(snes: PETSc.SNES, method: Method) -> str | None:
-    """Why a guess could not stand for the method's solve, if that is so."""
+def obstacle(snes: PETSc.SNES, method: Method) -> str:
+    """Why a guess could not stand for the method's solve, if that is so; else empty."""
     at, handle = offsets(), snes.handle
     solves = method.name in (NEWTON, TRUST_REGION) or (
         method.name == ONE_STEP and _integrator(snes)[1]
@@ -44,7 +48,7 @@ def obstacle(snes: PETSc.SNES, method: Method) -> str | None:
     elif stored_jacobian(snes) is None:
         cause = "no Jacobian is assembled"
     else:
-        return None
+        return ""
     return f"not learning, as {cause}"
 
 
@@ -53,9 +57,11 @@ def stored_jacobian(snes: PETSc.SNES) -> PETSc.Mat | None:
     return next((A for A in snes.getJacobian()[:2] if A and _stores_entries(A)), None)
 
 
-def is_compiled(snes: PETSc.SNES) -> bool:
-    """Whether the residual comes from C or Fortran, as opposed to a callback in Python."""
-    return snes.getAttr("__function__") is None
+def compiled_after(snes: PETSc.SNES) -> float:
+    """The solves after which the program's callbacks are to be priced as compiled code."""
+    if sys.orig_argv:  # It is empty where PETSc has started the interpreter.
+        return math.inf
+    return 0 if _integrator(snes)[0] else _SOLVES_OF_GRACE
 
 
 def leaves_python(snes: PETSc.SNES) -> bool:

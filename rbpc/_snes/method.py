@@ -86,6 +86,12 @@ class Method:
         self._apply("destroy")
         _check(library.PetscFunctionListDestroy(byref(c_void_p(self._values["composed"]))))
 
+    def take_over(self) -> None:
+        """Become the SNES's type for good. The Python context is left behind, and never called."""
+        self._values["type_name"] = self._fields["type_name"].value  # PETSc frees this one.
+        self._exchange()
+        call("PetscObjectChangeTypeName", self._handle, self._name)
+
     def _apply(self, operation: str) -> None:
         if function := self._values[operation]:
             with self._in_place():

@@ -142,8 +142,9 @@ class Program:
             self._carry_lags(self._own_jacobians - self._iterations)
         return int(reason)
 
-    def solve_as_usual(self) -> Array | None:
-        snes, spent = self._snes, self._counters.residuals - self._before[0]
+    def solve_as_usual(self) -> tuple[Array | None, Counts]:
+        snes, before, flops = self._snes, self.counts, PETSc.Log.getFlops()
+        spent = int(before.residuals)
         if self._at is self.start:
             spent -= 1
             call("SNESSetInitialFunction", snes.handle, c_void_p(self._f.handle))
@@ -159,7 +160,9 @@ class Program:
                 self._run_method()
         finally:
             self._counters.residuals += spent
-        return self._x.array_r.copy() if snes.getConvergedReason() > 0 else None
+        (flops,) = self._comm.sum([PETSc.Log.getFlops() - flops])
+        counts = Counts(*np.subtract(self.counts, before).tolist())._replace(flops=float(flops))
+        return self._x.array_r.copy() if snes.getConvergedReason() > 0 else None, counts
 
     @contextmanager
     def _linear_system(self, r: Array) -> Iterator[tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]]:

@@ -136,7 +136,9 @@ def test_the_monitor_the_view_and_the_summary_tell_what_happened(capfd, folder):
     stats, text = program.context.stats, viewed(program.snes, folder)
     lines = capfd.readouterr().out.splitlines()
     assert len(lines) == stats.solves == 30 and lines[0].endswith("no guess")
-    assert sum(entry.endswith("0 linear solves, guess accepted") for entry in lines) == stats.hits > 9
+    assert (
+        sum(entry.endswith("0 linear solves, guess accepted") for entry in lines) == stats.hits > 9
+    )
     assert f"N = {len(program.context.basis)}, learning" in text and "method: newtonls" in text
     assert "type: bt" in text and "type: redundant" in text
     program.snes.destroy()
@@ -155,7 +157,9 @@ def test_the_view_and_the_totals_say_why_it_does_not_learn(folder):
 def test_an_unknown_method_is_named(name):
     with pytest.raises((ValueError, PETSc.Error)) as error:
         Program(Diffusion(), f"{RBSNES} -snes_rb_inner_snes_type {name}")
-    assert f"snes_type must be one of PETSc's own types of SNES" in str(error.value.__cause__ or error.value)
+    assert f"snes_type must be one of PETSc's own types of SNES" in str(
+        error.value.__cause__ or error.value
+    )
 
 
 @everywhere

@@ -55,13 +55,18 @@ class Case:
     def __init__(self, seed):
         self._random = random = np.random.default_rng(seed)
         pick = self._pick
-        kind, boundary = pick([Diffusion, Diffusion, Linear]), pick(["enforced", "left out", "none"])
+        kind, boundary = (
+            pick([Diffusion, Diffusion, Linear]),
+            pick(["enforced", "left out", "none"]),
+        )
         singular = boundary == "none" and kind is Diffusion
         boundary = "enforced" if boundary == "none" and not singular else boundary
         linear = "-pc_type jacobi -ksp_gmres_restart 60" if singular else pick(LINEAR_SOLVERS)
         habit = pick(HABITS[:-1] if singular or "mf" in linear else HABITS)
         self.text = f"{linear} {habit} {pick(TOLERANCES)}"
-        self.extra = pick(["none"] * 4 + ["domain", "rhs", "own test"] + ["bounds"] * (not singular))
+        self.extra = pick(
+            ["none"] * 4 + ["domain", "rhs", "own test"] + ["bounds"] * (not singular)
+        )
         method = "vinewtonrsls" if self.extra == "bounds" else "newtonls"
         if method != "newtonls":
             self.text = ITERATIVE
@@ -71,9 +76,20 @@ class Case:
             Program(kind(shape, boundary), f"{text} {self.text}", self._prepare)
             for text in (ours, f"-snes_type {method}")
         )
-        self.path, self.starts = pick(["line", "line", "plane", "drift"]), pick(["last"] * 3 + ["zero", "rough"])
-        self.odd = dict(zip(random.integers(10, SOLVES_EACH, 2), (pick(["NaN", "noise", "repeat"]), "jump"), strict=True))
-        self.label = f"{kind.__name__} {boundary} {shape} {self.text} {self.extra} {self.path} {self.starts}"
+        self.path, self.starts = (
+            pick(["line", "line", "plane", "drift"]),
+            pick(["last"] * 3 + ["zero", "rough"]),
+        )
+        self.odd = dict(
+            zip(
+                random.integers(10, SOLVES_EACH, 2),
+                (pick(["NaN", "noise", "repeat"]), "jump"),
+                strict=True,
+            )
+        )
+        self.label = (
+            f"{kind.__name__} {boundary} {shape} {self.text} {self.extra} {self.path} {self.starts}"
+        )
 
     def _pick(self, choices):
         return choices[self._random.integers(len(choices))]
@@ -128,7 +144,9 @@ def check(case, start, b):
     )
     rtol, atol, *_ = snes.getTolerances()
     goal = 1e-6 if case.extra == "own test" else max(rtol * first, atol)
-    assert ours.steps[0][1] == pytest.approx(first) and snes.getFunctionNorm() == pytest.approx(last)
+    assert ours.steps[0][1] == pytest.approx(first) and snes.getFunctionNorm() == pytest.approx(
+        last
+    )
     assert last <= goal or reason == SMALL_STEP
     if stock.snes.getConvergedReason() > 0:
         # The Jacobians' least eigenvalues are about 1.
