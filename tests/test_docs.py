@@ -48,6 +48,7 @@ def test_the_options_page_matches_the_code():
     assert re.findall(r"^\| `(-.*?)` \| (.*?) \| (.*?) \|$", text, re.MULTILINE) == [
         *reference(),
         *reference(stem="ksp_rb_"),
+        *reference(stem="snes_rb_"),
     ]
 
 

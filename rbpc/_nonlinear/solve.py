@@ -95,7 +95,14 @@ def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
         learner.retries.succeeded()
     hit = solution is guess.iterate
     return _Trial(
-        reading.key, guess, error, solution, hit, attempt.passes, problem.counts.residuals, attempt.refused is not None
+        reading.key,
+        guess,
+        error,
+        solution,
+        hit,
+        attempt.passes,
+        problem.counts.residuals,
+        attempt.refused is not None,
     )
 
 
