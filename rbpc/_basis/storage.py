@@ -112,16 +112,19 @@ class Writer:
 
     def _write_part(self, draft: Path, layout: Layout, arrays: list[Array], sync: bool) -> int:
         """This rank's entries, with all that is not distributed on rank 0; their checksum."""
-        leads = self._comm.rank == 0
         with _opened(draft, sync) as file:
-            checksum = words.write(file, 0, layout.header) if leads else 0
-            for record, start, array in zip(layout.records, layout.starts, arrays, strict=False):
-                if record.by_row:
-                    for position, line in _lines(record, start, array, self._offset):
-                        checksum += words.write(file, position, _encoded(line, record))
-                elif leads:
-                    checksum += words.write(file, start, _encoded(array, record))
-        return checksum
+            pieces = _joined(self._pieces(layout, arrays))
+            return sum(words.write(file, position, data) for position, data in pieces)
+
+    def _pieces(self, layout: Layout, arrays: list[Array]) -> Iterator[tuple[int, bytes]]:
+        if leads := self._comm.rank == 0:
+            yield 0, layout.header
+        for record, start, array in zip(layout.records, layout.starts, arrays, strict=False):
+            if record.by_row:
+                for position, line in _lines(record, start, array, self._offset):
+                    yield position, _encoded(line, record)
+            elif leads:
+                yield start, _encoded(array, record)
 
     def _finish(self, draft: Path, layout: Layout, checksum: int, sync: bool) -> None:
         with _opened(draft, sync) as file:
@@ -216,6 +219,19 @@ def _lines(record: Record, start: int, local: Array, offset: int) -> Iterator[tu
     """Each stretch of a rank's entries that is contiguous in the file, and its position."""
     for number, index in enumerate(np.ndindex(record.shape[:-1])):
         yield start + (number * record.shape[-1] + offset) * record.words_each, local[index]
+
+
+def _joined(pieces: Iterator[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
+    """The same data at the same positions, with short neighbours in one piece."""
+    start, held = 0, b""
+    for position, data in pieces:
+        adjacent = position == start + len(held) // WORD
+        if adjacent and len(held) + len(data) <= WORD * words.PIECE:
+            held += data
+        else:
+            yield start, held
+            start, held = position, data
+    yield start, held
 
 
 def _encoded(array: Array, record: Record) -> bytes:

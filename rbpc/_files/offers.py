@@ -26,6 +26,8 @@ _RECENT, _SPREAD = 3, 300
 # A solution helps if it leaves at most this share of the squared error. At a lower rate, a
 # hundred vectors would not gain five digits.
 _HELPS = 0.8
+# A search among so many offers takes about 1 ms. Among more, one in vain is repeated less often.
+_OFFERS_FOR_A_SOLUTION = 128
 # A miss shows that detail below the resolution may matter, and lets the basis grow by this share.
 _SPARE = 0.25
 # A file is taken whole if it holds a solution of this job's to so many times its resolution.
@@ -46,6 +48,7 @@ class Offers:
         self._remainders: Array = np.empty((0, length), Scalar)
         self._facts: Array = np.zeros(0, _FACTS)
         self._own_distances = deque([1.0], _RECENT)
+        self._solutions_to_pass = 0
 
     def add(self, files: dict[str, tuple[Array, float]]) -> None:
         """Take in files, each by name with the sketches of its solutions and their resolution."""
@@ -81,24 +84,19 @@ class Offers:
 
         Call it before the span is extended by that solution.
         """
-        error = _without(self._span, solution)
+        error, files = _without(self._span, solution), self._facts["file"]
         self._own_distances.append(square(error) ** 0.5)
-        if square(error) <= _EXPLAINED**2 or len(self._facts) == 0:
+        self._solutions_to_pass -= 1
+        if square(error) <= _EXPLAINED**2 or len(files) == 0 or self._solutions_to_pass >= 0:
             return False
-        # A copy of the solution would explain it alone, and so tell nothing of the others.
-        direction = error[None] / square(error) ** 0.5
-        others = np.flatnonzero(_lengths(_without(direction, self._remainders)) > _NEAR)
-        helpers = others[_pursue(self._remainders[others], error)]
-        if len(helpers):
-            lacking, finest = _distances(self._remainders[others], error)
-            # Solutions of a similar problem may help, but hold each other far better than this one.
-            helpers = helpers[: len(helpers) * (lacking <= _SPREAD * max(finest, resolution))]
+        helpers = self._helpers(error, resolution)
         self._facts["helpful"][helpers] = True
-        # A large file often holds a job's first solution, and then spares it all further misses.
-        files = self._facts["file"][helpers if len(helpers) or len(self._span) else slice(None)]
-        if len(files) == 0:
-            return False
-        largest = self._facts["file"] == max(files, key=Counter(self._facts["file"]).__getitem__)
+        if len(helpers) == 0:
+            self._solutions_to_pass = len(files) // _OFFERS_FOR_A_SOLUTION
+            if len(self._span):  # Only for a job's first is the largest file tried regardless.
+                return False
+        candidates = files[helpers] if len(helpers) else files
+        largest = files == max(candidates, key=Counter(files).__getitem__)
         lacking, _ = _distances(self._remainders[largest], error)
         self._facts["certain"][largest] |= lacking <= _NEARLY_A_HIT * resolution
         return bool(lacking <= resolution)
@@ -135,8 +133,20 @@ class Offers:
         return {fact["file"]: fact["resolution"] for fact in self._facts if fact["file"] in names}
 
     def unlike(self) -> set[str]:
-        """The files of which no solution comes anywhere near the span."""
-        return self._files_with_all(_lengths(self._remainders) > 3 * _NEAR)
+        """The files of which each solution is far farther from the span than the job's own are."""
+        own = 0.0 if self._facts["certain"].any() else max(self._own_distances)
+        return self._files_with_all(_lengths(self._remainders) > 3 * max(_NEAR, own / _NEAR))
+
+    def _helpers(self, error: Array, resolution: float) -> Array:
+        """The indices of the offers that make up what the span lacks of a solution, if any do."""
+        # A copy of the solution would explain it alone, and so tell nothing of the others.
+        direction = error[None] / square(error) ** 0.5
+        others = np.flatnonzero(_lengths(_without(direction, self._remainders)) > _NEAR)
+        if not (helpers := _pursue(self._remainders[others], error)):
+            return others[:0]
+        # Solutions of a similar problem may help, but hold each other far better than this one.
+        lacking, finest = _distances(self._remainders[others], error)
+        return others[helpers] if lacking <= _SPREAD * max(finest, resolution) else others[:0]
 
     def _files_with_all(self, flags: Array) -> set[str]:
         return set(self._facts["file"]) - set(self._facts["file"][~flags])
@@ -159,7 +169,7 @@ def _pursue(rows: Array, error: Array) -> list[int]:
 
 
 def _distances(rows: Array, error: Array) -> tuple[float, float]:
-    """How far ``error`` lies from the span of the rows, and the nearest of them from the others'."""
+    """How far ``error`` lies from the span of the rows, and the last of them from the rest."""
     span, triangle, _ = qr(rows.T, mode="economic", pivoting=True)
     novelties = abs(triangle.diagonal())
     count = int((novelties > ROUNDING).sum())  # Two files may hold the very same solution.

@@ -28,8 +28,8 @@ _ENTRIES_FOR_A_SOLVE = 256
 # So many files are worth merging. Of the jobs that could, only one in so many does, so that
 # jobs that run in step do not all write the same.
 _FILES_TO_MERGE, _ONE_IN = 16, 6
-# Once this many solves in a row have learned nothing, the basis shows what the problem is.
-_SETTLED = 3
+
+_UNLIKE = "of another problem, numbering or range of parameters"
 
 
 class Pool:
@@ -45,7 +45,7 @@ class Pool:
         self._sketcher = sketch.Sketcher(block)
         self._looks, self._writes = Backoff(_LONGEST_PAUSE), Backoff(_LONGEST_PAUSE)
         self._given = block.weights.learned
-        self._solves_to_wait = self._solves_without_news = 0
+        self._solves_to_wait = 0
         self._has_warned = self._has_left = False
         self._room = MOST_VECTORS
         self._start(block)
@@ -55,12 +55,11 @@ class Pool:
         self._looks.tick()
         self._writes.tick()
         self._solves_to_wait -= 1
-        self._solves_without_news += 1
         count, self._given = block.weights.learned - self._given, block.weights.learned
         if count <= 0 or not self._follows(block):
             return
         with _POOL:
-            self._solves_without_news, self._has_missed = 0, True
+            self._has_missed = True
             self._looks.succeeded()
             new = _solutions_of(block, count)
             sketches = self._sketcher(new.rows)
@@ -69,7 +68,8 @@ class Pool:
             if self._room < len(new):
                 self._warn(
                     f"it is full, with {MOST_VECTORS} vectors that no job can merge. This job "
-                    "adds nothing to it; give each problem a folder of its own."
+                    "adds nothing to it. Either it serves several problems, which should each have "
+                    "a folder, or the solutions have too little in common."
                 )
             else:
                 self._write(new, sketches, sync=False)
@@ -148,12 +148,10 @@ class Pool:
         complaint = self._list()
         room = min(self._max_size, sketch.MOST_VECTORS) - len(block)
         chosen = offers.choose(room, self._has_missed, block.weights.resolution)
-        skipped = dict(folder.skipped)
-        if self._solves_without_news >= _SETTLED and len(block) and not self._has_warned:
-            skipped["of another problem, numbering or range of parameters"] = sorted(
-                offers.unlike() - {*chosen}
-            )
-        return chosen, folder.room, folder.entries, complaint or _describe(skipped)
+        if not (complaint or self._has_warned):
+            unlike = sorted(offers.unlike() - {*chosen})
+            complaint = _describe(folder.skipped | {_UNLIKE: unlike})
+        return chosen, folder.room, folder.entries, complaint
 
     def _read(self, block: Block, name: str, rows: list[int]) -> Array:
         """This rank's part of those solutions of a file; none, if it is damaged or gone."""
@@ -199,6 +197,10 @@ class Pool:
             return False
         self._writes.succeeded()
         self._room -= len(block)
+        if self._comm.rank == 0:  # So that it need not be read back.
+            self._folder.counts[name] = len(block)
+            solutions = block.weights.solutions(len(block)) @ sketches
+            self._offers.add({name: (solutions, block.weights.resolution)})
         return True
 
     def _warn(self, text: str) -> None:

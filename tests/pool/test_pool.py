@@ -12,6 +12,7 @@ from support import CG, RBPC, context_of, make_ksp, run, sweep, to_dense
 
 import rbpc
 from benchmarks import jobs
+from rbpc._basis import storage
 from rbpc._files import pool
 from rbpc._petsc.comm import Comm
 
@@ -76,11 +77,16 @@ def test_a_run_with_yesterdays_samples_learns_only_its_first(system, folder, eag
     assert misses([Affine(system, f"-pool {folder}")], MUS[:40]) <= 3
 
 
-def test_solvers_that_share_a_basis_are_one_job(system, folder):
-    options = f"-pool {folder} -share {folder}"
-    assert sum(Linear(system, options)(mu) for mu in MUS[:6]) == 6
+def test_solvers_that_share_a_basis_are_one_job(system, folder, monkeypatch):
+    monkeypatch.setattr(storage, "peek", None)
+    for mu in MUS[:6]:
+        Linear(system, f"-pool {folder} -share {folder}")(mu)
     assert len(os.listdir(folder)) == 6
-    assert misses([Linear(system, f"-pool {folder}")], MUS[:6]) <= 6
+
+
+def test_a_job_that_repeats_itself_takes_no_other_for_a_stranger(system, folder):
+    solvers = [Linear(system, f"-pool {folder}") for _ in range(2)]
+    assert misses(solvers, np.tile(MUS[:2], (10, 1))) == 2
 
 
 def test_a_pool_makes_a_given_basis_learn_unless_that_is_forbidden(case1, basis, folder):
