@@ -35,8 +35,7 @@ _NEARLY_A_HIT = 100
 
 # What is known of each solution: its file, its row there, its resolution, and how it has fared.
 _FACTS = np.dtype(
-    [("file", object), ("row", int), ("resolution", float)]
-    + [(flag, bool) for flag in ("helpful", "certain", "chosen")]
+    [("file", object), ("row", int), ("resolution", float), ("helpful", bool), ("chosen", bool)]
 )
 
 
@@ -49,6 +48,8 @@ class Offers:
         self._facts: Array = np.zeros(0, _FACTS)
         self._own_distances = deque([1.0], _RECENT)
         self._solutions_to_pass = 0
+        self._whole: dict[str, float] = {}
+        """The files to take whole, each with the distance of its last solution from the rest."""
 
     def add(self, files: dict[str, tuple[Array, float]]) -> None:
         """Take in files, each by name with the sketches of its solutions and their resolution."""
@@ -57,7 +58,7 @@ class Offers:
         new = np.vstack([sketches for sketches, _ in files.values()])
         self._remainders = np.vstack([self._remainders, _without(self._span, new)])
         facts = [
-            (name, row, resolution, False, False, False)
+            (name, row, resolution, False, False)
             for name, (sketches, resolution) in files.items()
             for row in range(len(sketches))
         ]
@@ -65,6 +66,7 @@ class Offers:
 
     def keep(self, names: Collection[str]) -> None:
         """Forget all other files."""
+        self._whole = {name: finest for name, finest in self._whole.items() if name in names}
         kept = [name in names for name in self._facts["file"]]
         if not all(kept):
             self._remainders, self._facts = self._remainders[kept], self._facts[kept]
@@ -96,9 +98,10 @@ class Offers:
             if len(self._span):  # Only for a job's first is the largest file tried regardless.
                 return False
         candidates = files[helpers] if len(helpers) else files
-        largest = files == max(candidates, key=Counter(files).__getitem__)
-        lacking, _ = _distances(self._remainders[largest], error)
-        self._facts["certain"][largest] |= lacking <= _NEARLY_A_HIT * resolution
+        largest = max(candidates, key=Counter(files).__getitem__)
+        lacking, finest = _distances(self._remainders[files == largest], error)
+        if lacking <= _NEARLY_A_HIT * resolution:
+            self._whole[largest] = finest
         return bool(lacking <= resolution)
 
     def choose(self, room: int, has_missed: bool, resolution: float) -> dict[str, list[int]]:
@@ -110,11 +113,12 @@ class Offers:
         facts, remainders, finer = self._facts, self._remainders, 0
         levels = np.maximum(facts["resolution"], resolution)
         near = min(_NEAR, _SPREAD * max(self._own_distances))
+        whole = np.array([name in self._whole for name in facts["file"]], bool)
         chosen: dict[str, list[int]] = {}
         for size in range(len(self._span), len(self._span) + room):
             lengths = _lengths(remainders)
             free = ~facts["chosen"] & (lengths > ROUNDING)
-            certain = free & facts["certain"]
+            certain = free & whole
             fitting = certain if certain.any() else free & (facts["helpful"] | (lengths <= near))
             if not fitting.any():
                 break
@@ -134,7 +138,7 @@ class Offers:
 
     def unlike(self) -> set[str]:
         """The files of which each solution is far farther from the span than the job's own are."""
-        own = 0.0 if self._facts["certain"].any() else max(self._own_distances)
+        own = min([max(self._own_distances), *self._whole.values()])
         return self._files_with_all(_lengths(self._remainders) > 3 * max(_NEAR, own / _NEAR))
 
     def _helpers(self, error: Array, resolution: float) -> Array:

@@ -149,7 +149,7 @@ class Pool:
         room = min(self._max_size, sketch.MOST_VECTORS) - len(block)
         chosen = offers.choose(room, self._has_missed, block.weights.resolution)
         if not (complaint or self._has_warned):
-            unlike = sorted(offers.unlike() - {*chosen})
+            unlike = [] if chosen else sorted(offers.unlike())
             complaint = _describe(folder.skipped | {_UNLIKE: unlike})
         return chosen, folder.room, folder.entries, complaint
 
@@ -163,8 +163,10 @@ class Pool:
         other = contents.block
         weights = Weights.from_arrays(contents.arrays.whole, len(other)) or Weights()
         solutions = weights.solutions(len(other))
-        # It has fewer only if somebody has replaced it since it was listed.
-        return other.combine(solutions[rows]) if max(rows) < len(solutions) else block.rows[:0]
+        if self._comm.any(len(solutions) <= max(rows) or not np.isfinite(other.rows.sum())):
+            self._folder.reject(name, ValueError())
+            return block.rows[:0]
+        return other.combine(solutions[rows])
 
     def _merge_files(self, block: Block) -> None:
         """Write the whole basis, and then remove the files of which it holds every solution."""

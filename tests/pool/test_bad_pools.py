@@ -89,9 +89,9 @@ def test_damage_behind_a_sound_sketch_costs_only_that_file(system, folder, forge
         data[-1] = words.checksum(data[:-1], 0) % 2**64 if forged else data[-1]
         data.tofile(file)
     WORLD.Barrier()
-    context, caught = work(system, folder, MUS[:12])
+    context, [warning] = work(system, folder, MUS[:12])
     assert np.isfinite(context.basis._block.rows).all()
-    assert len(caught) == (not forged)
+    assert warning.endswith(".rb (damaged or unreadable)")
 
 
 def renumbered(system):
