@@ -26,7 +26,7 @@ from benchmarks.variational import AffineSweep, FormSweep, Parametric, Variation
 from demos.cases import Problem
 
 _START, _TRUTH = np.ones(4), np.array([0.4, 2.5, 1.5, 0.7])
-# Those of the misfit under `evaluate`, with which the demo finds the conductivities to seven digits.
+# Those of the misfit under `evaluate`. A fit with them finds the conductivities to seven digits.
 _RTOL, _ATOL = 1e-3, 1e-8
 _PEERS = {
     "Firedrake, Eisenstat": CG | EISENSTAT | {"pc_eisenstat_omega": 1.8},

@@ -1,4 +1,4 @@
-"""How much may be learned, so that a family with no small basis costs little more than its solves."""
+"""How much may be learned, so that having no small basis costs little beyond the full solves."""
 
 # Corrections that are granted at the start: enough for a few parameters.
 _GRANT = 32

@@ -16,7 +16,7 @@ _UNLIKE = 1e5
 
 
 def balanced(family: Family, sample: Samples) -> Family:
-    """The family itself, or a rescaled one if its solution at one sample calls for it. Collective."""
+    """The family, or a rescaled one if its solution at one sample calls for it. Collective."""
     family.move_to(sample)
     load = sample.phi[0] @ family.loads
     units = family.units(family.solve(load, 0 * load, 0.0, False))

@@ -39,7 +39,7 @@ class Estimates(NamedTuple):
 
 
 class Batch:
-    """The samples' values and errors. Its methods are collective, and its arrays alike on all ranks.
+    """The samples' values and errors. Its methods are collective; all ranks hold all arrays.
 
     Attributes:
         sizes: For each sample, that of the basis which gave its value, or `UNSEEN` or `FULL`.

@@ -21,6 +21,8 @@ _UNLIKE = 2.0
 # The true constants vary with the contrast between the terms, in corners that few solves visit.
 # So they gain this share for each decade, beyond the first, that a coefficient spans.
 _PER_DECADE = 0.5
+# That span is taken from so many samples of a batch, less this share at either end.
+_LOOKED_AT, _TAIL = 1024, 0.02
 
 
 class Constants(NamedTuple):
@@ -57,7 +59,10 @@ class Calibration:
 
     def note_samples(self, theta: Array) -> None:
         """Take in the coefficients of samples that the constants must serve."""
-        self._asked.add(theta)
+        # Without the zeros and the far tails, or a range that starts at zero would span any number.
+        parts = np.sort(_parts(theta[:: len(theta) // _LOOKED_AT + 1]), axis=0)
+        tail = int(_TAIL * len(parts))
+        self._asked.add(np.where(parts == 0, np.nan, parts)[tail : len(parts) - tail])
 
     def constants(self, size: int) -> Constants:
         """Those for a basis of that size; 1 before anything is known."""
@@ -86,13 +91,13 @@ class Coverage:
 
     def add(self, coefficients: Array) -> None:
         """Widen the ranges to these rows."""
-        parts = np.vstack([_parts(coefficients), *(self._range or ())])
-        self._range = parts.min(axis=0), parts.max(axis=0)
+        if len(parts := np.vstack([_parts(coefficients), *(self._range or ())])):
+            self._range = np.fmin.reduce(parts), np.fmax.reduce(parts)
 
     def most_unlike(self, coefficients: Array) -> int | None:
         """The row that is farthest outside the ranges, if any is far."""
-        if self._range is None:
-            return 0
+        if self._range is None or len(coefficients) == 0:
+            return 0 if len(coefficients) else None
         nearest = np.clip(parts := _parts(coefficients), *self._range)
         ratios = np.where(parts == nearest, 1, parts / nearest)
         factors = np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf).max(axis=1)

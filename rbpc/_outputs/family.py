@@ -35,7 +35,7 @@ class Family(Protocol):
         """A⁻¹b or A⁻ᴴb, to so many digits in the weighted residual; None if that fails."""
 
     def solve(self, b: Array, guess: Array, rtol: float, adjoint: bool) -> Array:
-        """The same in any units, to ``rtol`` or the solver's if looser. An error names the sample."""
+        """The same in any units, to ``rtol`` or the solver's if looser. Errors name the sample."""
 
     def units(self, x: Array) -> Array:
         """For each unknown, the size of the solution x in its field."""

@@ -52,7 +52,7 @@ def correct(model: Model, sample: Samples, x: Array, digits: float) -> Correctio
 def correct_adjoint(
     model: Model, sample: Samples, x: Array, z: Array, adjoint: int, digits: float
 ) -> Array | None:
-    """The same for one adjoint problem, from its guess z. The one after the last is the sentinel."""
+    """The same for one adjoint problem, from its guess z. The sentinel follows the last."""
     family, loads = model.space.family, [*_adjoint_loads(model, sample, x), *model.sentinel]
     load = without_null_space(family, loads[adjoint][None])[0]
     family.move_to(sample)

@@ -22,6 +22,8 @@ _GROWTH = 1 / 8
 _CANDIDATES = 4
 # Adjoints for each solution, which serves all outputs where an adjoint serves one.
 _ADJOINT_SHARE = 0.5
+# An adjoint counts as exact if its relative residual is below this share of the solution's.
+_EXACT = 1e-3
 # A sample that still fails after so many corrections of its own is solved in full.
 _MOST_TRIES = 4
 # The basis vectors on which it is judged whether the family may resonate.
@@ -104,7 +106,7 @@ class Learner:
         self._learn(vectors[: max(count, self.room)])
 
     def audit(self, batch: Batch, row: int) -> bool:
-        """Solve a sample that has passed in full; whether its errors were within their estimates."""
+        """Solve in full a sample that has passed; whether its errors were within the estimates."""
         rows = np.array([row])
         size, products = batch.sizes[row], batch.known.products[row].copy()
         values, errors, rest = batch.values[rows], batch.errors(rows), batch.rest(rows)
@@ -136,14 +138,21 @@ class Learner:
         batch.store(rows, FULL, estimates)
         if check:
             self._calibrate(sample, solution, {0: correction})
-        for output in self._comm.agree({*np.flatnonzero(batch.excess(rows) > 1)} - self._warned):
-            self._warned.add(output)
-            self._comm.warn(
-                f"output {output} is {batch.values[row, output]:.1e} at {describe(sample.numbers[0], sample.mu[0])}, where "
-                f"rounding leaves an error of {batch.errors(rows)[0, output]:.1e}. Such samples are "
-                "solved in full, and miss the tolerance; give an atol above that error."
-            )
+        self._warn_of_rounding(batch, rows)
         return [correction.step, *steps]
+
+    def _warn_of_rounding(self, batch: Batch, rows: Array) -> None:
+        """Once for each output, if the full solve of this one sample has missed the tolerance."""
+        missed = {*np.flatnonzero(batch.excess(rows) > 1)} - self._warned
+        for output in self._comm.agree(sorted(missed)):
+            self._warned.add(output)
+            (row,), error = rows, batch.errors(rows)[0, output]
+            sample = describe(batch.samples.numbers[row], batch.samples.mu[row])
+            self._comm.warn(
+                f"output {output} is {batch.values[row, output]:.1e} at {sample}, where rounding "
+                f"leaves an error of {error:.1e}. Such samples are solved in full, and miss the "
+                "tolerance; give an atol above that error."
+            )
 
     def _solution(self, batch: Batch, rows: Array) -> Solution:
         return self._comm.agree(self.model.solve(batch.samples[rows], self.size))
@@ -153,9 +162,8 @@ class Learner:
         adjoints = self.model.outputs.adjoints
         blame = np.column_stack([excess.max(axis=1), excess[:, adjoints]])
         # An adjoint that is exact, as that of an energy, has nothing to add.
-        blame[:, 1:] *= ~(
-            solution.relative[:, 1 : 1 + len(adjoints)] < 1e-3 * solution.relative[:, :1]
-        )
+        primal, duals = np.split(solution.relative[:, : blame.shape[1]], [1], axis=1)
+        blame[:, 1:][duals < _EXACT * primal] = 0
         scores[:, : blame.shape[1]] = np.maximum(scores[:, : blame.shape[1]], blame)
         scales = self.model.space.sketch.scales(batch.samples.theta[rows])
         sketches = solution.sketches / np.sqrt(scales).T[:, None, None]
@@ -192,8 +200,7 @@ class Learner:
     def _calibrate(
         self, samples: Samples, solution: Solution, corrections: dict[int, full.Correction]
     ) -> None:
-        found = full.ratios(self.model, samples, solution, corrections)
-        for row, constants in zip(corrections, found, strict=True):
+        for constants in full.ratios(self.model, samples, solution, corrections):
             self.calibration.note(self.size, *constants)
             self.calibration.note_solve(self.size)
 

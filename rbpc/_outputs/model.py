@@ -26,7 +26,7 @@ NOISE = 16 * EPS
 _CACHED = 2**18
 # The rounding error of a reduced output, in units of EPS times the sizes of what is summed.
 _ROUNDING = 4.0
-# An entry of the reduced matrix has that error even where it is this much smaller than the diagonal.
+# An entry of the reduced matrix has that error even if this much smaller than the diagonal.
 _FAINT = 1e-6
 # Terms whose sum is below this share of their sizes may cancel altogether for some other vector.
 _CANCELLING = 0.6
@@ -128,14 +128,14 @@ class Model:
 
     def sensitivities(self, samples: Samples, solution: Solution) -> Array:
         """zᴴ·∂(f − A·x)/∂θ and the same by φ, as samples × adjoints × coefficients."""
-        count, _, size = solution.coefficients.shape
+        size = solution.coefficients.shape[2]
         a = solution.coefficients[:, 0]
         z = solution.coefficients[:, 1 : 1 + len(self.outputs.adjoints)].conj()
         images = np.matmul(-a, self._matrices[:, :size, :size]).transpose(1, 2, 0)
         return np.concatenate([z @ images, z @ self._loads[:, :size].T], axis=2)
 
     def may_resonate(self, theta: Array, size: int) -> bool:
-        """Whether some A(μ) is indefinite, or has terms that largely cancel, on a leading vector."""
+        """Whether on the leading vectors some A(μ) is indefinite, or its terms largely cancel."""
         quotients = np.diagonal(self._matrices, axis1=1, axis2=2)[:, :size]
         net, gross = theta @ quotients, abs(theta) @ abs(quotients)
         opposed = (net * net[:, :1].conj()).real < 0

@@ -6,6 +6,7 @@ a few random sums of its own, and its own scale.
 """
 
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -16,7 +17,7 @@ from rbpc._petsc.comm import Comm
 
 # Enough for the cells, faces and edges of eight blocks. Any rarer groups are merged into one.
 _MOST_GROUPS = 32
-# Random sums for each group, and in all. With 8, a norm is below a third of its value once in 1,000.
+# Random sums for each group, and in all. With 8, one norm in 1,000 is three times too small.
 _SUMS, _LEAST_SUMS = 8, 32
 # A row only imposes a value if its other entries add up to less than this share of its diagonal.
 _PINNED = 1e-3
@@ -103,7 +104,7 @@ class Sketch:
         labels, count = _labels(self._comm, np.vstack([support, hollow, pinned, *marks]))
         self.order = np.argsort(labels, kind="stable")
         ends = np.searchsorted(labels[self.order], np.arange(count + 1))
-        self.groups = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        self.groups = [slice(start, stop) for start, stop in pairwise(ends.tolist())]
         members = csr_matrix(
             (np.ones(len(labels)), (labels, range(len(labels)))), (count, len(labels))
         )

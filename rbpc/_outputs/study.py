@@ -21,8 +21,9 @@ _BATCH_NUMBERS, _LEAST_BATCH = 2**21, 512
 _TRIAL, _AGAIN = 128, 64
 # All samples are tried once at most this share of a trial fails. The rest then need more vectors.
 _FAILING = 0.15
-# The steps by which a basis is cut down, for samples that do not need all of it.
-_SHRINKING = 0.9
+# The steps by which a basis is cut down, for samples that do not need all of it, and the
+# samples that pay for the search.
+_SHRINKING, _WORTH_SHRINKING = 0.9, 16 * _TRIAL
 # A basis that has grown by this factor is audited anew.
 _REGROWN = 1.1
 # Calls of few samples, as an optimiser makes, are audited once in so many samples.
@@ -105,10 +106,10 @@ class Study:
         if len(trial) == _TRIAL:
             typical = np.median(batch.excess(trial).max(axis=1))
             learner.allowance.note(size, self._comm.agree(typical))
-        if len(rest := rest[batch.sizes[rest] != size]):
-            if learner.room == 0 or len(batch.failing(trial)) <= _FAILING * len(trial):
-                many = (batch.sizes[rest] == UNSEEN).sum() > 16 * _TRIAL
-                batch.estimate(rest, self._least_size(batch, trial) if many else size)
+        rest = rest[batch.sizes[rest] != size]
+        if len(rest) and (learner.room == 0 or _mostly_passes(batch, trial)):
+            many = (batch.sizes[rest] == UNSEEN).sum() > _WORTH_SHRINKING
+            batch.estimate(rest, self._least_size(batch, trial) if many else size)
         return batch.failing(np.flatnonzero(batch.sizes == size))
 
     def _least_size(self, batch: Batch, trial: Array) -> int:
@@ -116,7 +117,7 @@ class Study:
         size = self._learner.size
         while size > 1:
             batch.estimate(trial, smaller := int(_SHRINKING * size))
-            if len(batch.failing(trial)) > _FAILING * len(trial):
+            if not _mostly_passes(batch, trial):
                 break
             size = smaller
         return size
@@ -132,26 +133,30 @@ class Study:
 
     def _to_audit(self, batch: Batch) -> Iterator[int]:
         """Those nearest the tolerance, random ones, and then any that are unlike all of these."""
-        rows, count = np.flatnonzero(batch.sizes != FULL), int(self._unaudited >= _BETWEEN_AUDITS)
-        if len(rows) == 0:
-            count = 0
-        elif self._learner.size > _REGROWN * self._audited_size:
-            count = max(count, math.ceil(math.log10(len(rows))))
-            self._audited_size = self._learner.size
-            if count > 1:
-                self._audited = Coverage()
+        rows = np.flatnonzero(batch.sizes != FULL)
+        count = self._audits_due(len(rows))
         nearest = rows[np.argsort(-batch.excess(rows).max(axis=1))] if count > 1 else rows
         random = self._generator.choice(rows, (count + 1) // 2, replace=False)
         yield from self._comm.agree(np.union1d(nearest[: count // 2], random))
-        coefficients = np.hstack([self._learner.features(batch.samples), batch.samples.phi])
+        features = np.hstack([self._learner.features(batch.samples), batch.samples.phi])
+        # In a call of one sample, its own corrections have been a check.
+        corrected = (batch.tries > 0) & (len(rows) == 1)
         while True:
-            # In a call of one sample, its own corrections have been a check.
-            if (solved := (batch.sizes == FULL) | (batch.tries > 0) & (len(rows) == 1)).any():
-                self._audited.add(coefficients[solved])
-            row = self._comm.agree(self._audited.most_unlike(coefficients))
-            if row is None:
+            checked = (batch.sizes == FULL) | corrected
+            self._audited.add(features[checked])
+            rows = np.flatnonzero(~checked)
+            if (row := self._comm.agree(self._audited.most_unlike(features[rows]))) is None:
                 return
-            yield row
+            yield rows[row]
+
+    def _audits_due(self, samples: int) -> int:
+        """For so many that have passed. After the basis has grown, earlier audits do not count."""
+        count = min(int(self._unaudited >= _BETWEEN_AUDITS), samples)
+        if samples > 1 and self._learner.size > _REGROWN * self._audited_size:
+            count, self._audited_size = math.ceil(math.log10(samples)), self._learner.size
+            if count > 1:
+                self._audited = Coverage()
+        return count
 
     def _collect(self, batch: Batch, tabulate: Tabulate, result: Evaluation) -> None:
         numbers, reduced = batch.samples.numbers, int((batch.sizes != FULL).sum())
@@ -163,6 +168,10 @@ class Study:
             result.gradients[numbers] = self._comm.agree(gradients)
         self._learner.allowance.serve(reduced)
         self._family.count(reduced, self._learner.size)
+
+
+def _mostly_passes(batch: Batch, trial: Array) -> bool:
+    return len(batch.failing(trial)) <= _FAILING * len(trial)
 
 
 def _batch_length(family: Family, outputs: Outputs, parameters: int, request: Request) -> int:

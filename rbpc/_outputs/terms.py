@@ -108,7 +108,10 @@ def from_petsc(comm: Comm, sizes: tuple[int, int], outputs: Any) -> Outputs:
     for term in terms:
         entries = term.vector
         if term.matrix is not None:
-            entries = products(term.matrix, np.ones((1, sizes[0]), Scalar))
+            try:
+                entries = products(term.matrix, np.ones((1, sizes[0]), Scalar), adjoint=True)
+            except PETSc.Error as error:
+                raise ValueError(f"output {term.output} needs a transposed product too") from error
         if comm.any(not np.isfinite(np.asarray(entries)).all()):
             raise ValueError(f"output {term.output} holds NaN or infinity")
     return Outputs(terms, sizes[0])

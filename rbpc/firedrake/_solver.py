@@ -130,8 +130,8 @@ class ParametricSolver:
 
         Args:
             mus: Samples × the numbers in the parameters.
-            outputs: Forms in ``u``, such as ``u*ds(2)`` or ``k*u**2*dx``, or Cofunctions. Unless all
-                are linear or quadratic, and the problem affine, each sample is solved and assembled.
+            outputs: Forms in ``u``, such as ``u*ds(2)`` or ``k*u**2*dx``, or Cofunctions. Unless
+                all are linear or quadratic, and the problem is affine, each sample is assembled.
             rtol: The relative tolerance of each value.
             atol: The absolute one, which an output that may be zero needs.
             gradient: Whether to find the derivatives by the parameters too.

@@ -2,9 +2,10 @@
 
 import warnings
 
+import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import *
+from firedrake import conditional, div, dot, dS, ds, dx, exp, grad, inner, interpolate, jump, sin
 from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
 
 import rbpc
@@ -17,15 +18,15 @@ class Plate:
     """Two materials, heated within, with a boundary value that is a parameter too."""
 
     def __init__(self, conductivity=None, **settings):
-        self.mesh = UnitSquareMesh(8, 8)
-        self.x, self.y = SpatialCoordinate(self.mesh)
-        self.V = FunctionSpace(self.mesh, "CG", 1)
-        self.u, self.k, self.g = Function(self.V), Constant([1.0, 1.0]), Constant(1.0)
+        self.mesh = fd.UnitSquareMesh(8, 8)
+        self.x, self.y = fd.SpatialCoordinate(self.mesh)
+        self.V = fd.FunctionSpace(self.mesh, "CG", 1)
+        self.u, self.k, self.g = fd.Function(self.V), fd.Constant([1.0, 1.0]), fd.Constant(1.0)
         self.kappa = conditional(self.x < 0.5, self.k[0], exp(self.k[1]))
         kappa = conductivity(self) if conductivity else self.kappa
-        trial, test = TrialFunction(self.V), TestFunction(self.V)
+        trial, test = fd.TrialFunction(self.V), fd.TestFunction(self.V)
         self.a, self.L = kappa * inner(grad(trial), grad(test)) * dx, 5 * self.y * test * dx
-        self.bcs = DirichletBC(self.V, self.g * (1 + self.y), 1)
+        self.bcs = fd.DirichletBC(self.V, self.g * (1 + self.y), 1)
         self.solver = ParametricSolver(
             self.a, self.L, self.u, self.bcs, parameters=[self.k, self.g], **settings
         )
@@ -35,13 +36,13 @@ class Plate:
         self.g.assign(mu[2])
 
     def exact(self, mus, outputs):
-        problem = LinearVariationalProblem(self.a, self.L, self.u, self.bcs)
-        direct, values = LinearVariationalSolver(problem, solver_parameters=DIRECT), []
+        problem = fd.LinearVariationalProblem(self.a, self.L, self.u, self.bcs)
+        direct, values = fd.LinearVariationalSolver(problem, solver_parameters=DIRECT), []
         for mu in mus:
             self.assign(mu)
             self.u.assign(0)
             direct.solve()
-            values.append([assemble(output) for output in outputs])
+            values.append([fd.assemble(output) for output in outputs])
         return np.array(values)
 
     def check(self, outputs, references=None, count=200, rtol=1e-6):
@@ -75,12 +76,12 @@ def warnings_of(call):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         call()
-    return COMM_WORLD.bcast([str(w.message) for w in caught if "rbpc" in str(w.message)])
+    return fd.COMM_WORLD.bcast([str(w.message) for w in caught if "rbpc" in str(w.message)])
 
 
 @pytest.mark.parallel([1, 2, 3])
 def test_linear_and_quadratic_forms_need_few_solves(plate):
-    u, n = plate.u, FacetNormal(plate.mesh)
+    u, n = plate.u, fd.FacetNormal(plate.mesh)
     plate.check(
         [
             u * ds(2),
@@ -97,16 +98,16 @@ def test_linear_and_quadratic_forms_need_few_solves(plate):
 def test_values_at_points(plate):
     u = plate.u
     one, two = (
-        FunctionSpace(VertexOnlyMesh(plate.mesh, where), "DG", 0)
+        fd.FunctionSpace(fd.VertexOnlyMesh(plate.mesh, where), "DG", 0)
         for where in ([(0.7, 0.33)], [(0.1, 0.2), (0.9, 0.8)])
     )
     misfit = (interpolate(u, two) - plate.g) ** 2 * dx(two.mesh())
-    point, mean = interpolate(u, one), assemble(TestFunction(plate.V) * dx)
+    point, mean = interpolate(u, one), fd.assemble(fd.TestFunction(plate.V) * dx)
     plate.check([point, misfit, mean], [point * dx(one.mesh()), misfit, u * dx])
 
 
 def test_a_second_call_assembles_nothing_unless_an_input_has_changed(plate):
-    weight, level = Function(plate.V).assign(1), Constant(1.0)
+    weight, level = fd.Function(plate.V).assign(1), fd.Constant(1.0)
 
     def values():
         return plate.solver.evaluate(points(50), [level * weight * plate.u * dx]).values
@@ -161,16 +162,23 @@ def test_a_preconditioner_of_firedrakes_follows_the_samples():
 
 @pytest.mark.parallel([1, 2])
 def test_the_fields_of_a_singular_saddle_point():
-    mesh = UnitSquareMesh(4, 4)
-    x, _ = SpatialCoordinate(mesh)
-    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
-    (u, p), (v, q), w, nu = TrialFunctions(W), TestFunctions(W), Function(W), Constant(1.0)
+    mesh = fd.UnitSquareMesh(4, 4)
+    x, _ = fd.SpatialCoordinate(mesh)
+    W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    (u, p), (v, q), w, nu = (
+        fd.TrialFunctions(W),
+        fd.TestFunctions(W),
+        fd.Function(W),
+        fd.Constant(1.0),
+    )
     a = ((1 + nu * x) * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
-    bcs = [DirichletBC(W.sub(0), 0, (1, 2, 3)), DirichletBC(W.sub(0), (x * (1 - x), 0), 4)]
-    constants = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=W.comm)])
+    bcs = [fd.DirichletBC(W.sub(0), 0, (1, 2, 3)), fd.DirichletBC(W.sub(0), (x * (1 - x), 0), 4)]
+    constants = fd.MixedVectorSpaceBasis(
+        W, [W.sub(0), fd.VectorSpaceBasis(constant=True, comm=W.comm)]
+    )
     solver = ParametricSolver(a, 0, w, bcs, parameters=[nu], nullspace=constants)
     velocity, pressure = w.subfunctions
-    outputs = [x * velocity.sub(1) * dx, split(w)[1] * ds(2), inner(velocity, velocity) * dx]
+    outputs = [x * velocity.sub(1) * dx, fd.split(w)[1] * ds(2), inner(velocity, velocity) * dx]
     outputs.append(pressure**2 * dx)
     mus = np.linspace(0, 9, 100)
     result = solver.evaluate(mus, outputs, rtol=1e-5)
@@ -178,7 +186,7 @@ def test_the_fields_of_a_singular_saddle_point():
     for number in (0, 41, 99):
         nu.assign(mus[number])
         solver.solve()
-        np.testing.assert_allclose(result.values[number], [*map(assemble, outputs)], rtol=1e-5)
+        np.testing.assert_allclose(result.values[number], [*map(fd.assemble, outputs)], rtol=1e-5)
 
 
 def test_nothing_is_recorded_on_the_tape(plate):
@@ -194,19 +202,24 @@ def test_nothing_is_recorded_on_the_tape(plate):
 @pytest.mark.parallel([1, 2])
 def test_bad_input_is_named_and_changes_nothing(plate):
     u, good = plate.u, plate.u * ds(2)
-    other = FunctionSpace(plate.mesh, "DG", 0)
-    spoilt = Function(plate.V).assign(np.nan)
+    other = fd.FunctionSpace(plate.mesh, "DG", 0)
+    spoilt = fd.Function(plate.V).assign(np.nan)
     singular = np.vstack([points(20), [0, 1, 1]])
     cases = [
         (points(3)[:, :2], [good], ValueError, r"\(samples, 3\)"),
         ([[1, 1, 1], [1, np.nan, 1]], [good], ValueError, "sample 1"),
         ([[1, 1, 1], [1, 1e9, 1]], [good], ValueError, "sample 1"),
         (points(3), [good, u], TypeError, "output 1"),
-        (points(3), [good, TestFunction(plate.V) * dx], TypeError, "output 1"),
-        (points(3), [good, Function(other) * dx], ValueError, "output 1 depends neither"),
-        (points(3), [good, Cofunction(other.dual())], ValueError, "output 1.*another space"),
+        (points(3), [good, fd.TestFunction(plate.V) * dx], TypeError, "output 1"),
+        (points(3), [good, fd.Function(other) * dx], ValueError, "output 1 depends neither"),
+        (points(3), [good, fd.Cofunction(other.dual())], ValueError, "output 1.*another space"),
         (points(3), [good, interpolate(u, other)], ValueError, "output 1 has 128 values"),
-        (points(3), [good, Function(plate.V, val=u.dat) * u * dx], ValueError, "output 1.*shares"),
+        (
+            points(3),
+            [good, fd.Function(plate.V, val=u.dat) * u * dx],
+            ValueError,
+            "output 1.*shares",
+        ),
         (points(3), [good, spoilt * u * ds(2)], ValueError, "output 1.*NaN"),
         (singular, [good], (rbpc.ConvergenceError, ValueError), "sample 20"),
     ]

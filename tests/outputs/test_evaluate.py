@@ -6,8 +6,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from outputs import studies
 from mpi4py import MPI
+from outputs import studies
 from outputs.studies import full_solves, worst
 from support import counting, to_mat, to_vec
 
@@ -100,7 +100,7 @@ def test_an_estimate_that_is_too_low_is_caught_and_earlier_batches_are_done_agai
     monkeypatch.setattr(driver.Study, "_audit", from_the_second_batch)
     mus = study.points(600)
     assert worst(study, mus, study.solver().evaluate(mus, study.given()), 1e-6)[0] <= 1
-    assert 0 < len(audits)
+    assert len(audits) > 0
 
 
 def test_learning_is_cut_short_where_the_errors_do_not_fall():
@@ -117,7 +117,7 @@ def test_learning_is_cut_short_where_the_errors_do_not_fall():
 def test_the_smoother_of_the_options_does_the_full_solves(study):
     solver = study.solver(options={"pc_rb_smoother_pc_type": "lu"})
     solver.evaluate(study.points(100), study.given())
-    assert 0 < solver.stats.iterations
+    assert solver.stats.iterations > 0
     jacobi = study.solver(options={"pc_rb_smoother_pc_type": "jacobi"})
     jacobi.evaluate(study.points(100), study.given())
     assert jacobi.stats.iterations > 2 * solver.stats.iterations

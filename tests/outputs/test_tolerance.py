@@ -118,7 +118,8 @@ def test_gradients_at_tiny_parameters_and_at_the_end_of_their_domain():
             raise ValueError("a negative conductivity")
         return [1, mu[0]]
 
-    for study.family.theta, mus in (study.family.theta, [1e-13, 1]), (theta, [0, 1]):
+    for function, mus in [(study.family.theta, [1e-13, 1]), (theta, [0, 1])]:
+        study.family.theta = function
         result = study.solver().evaluate(mus, study.given(), gradient=True)
         np.testing.assert_allclose(result.gradients[0], reference, rtol=1e-5)
     slope = (study.exact([[1e-6]]) - study.exact([[0]])) / 1e-6

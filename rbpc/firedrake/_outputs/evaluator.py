@@ -78,6 +78,7 @@ class Evaluator:
     def _polynomial(self, number: int, form: Any) -> Polynomial:
         if form in self._polynomials and self._polynomials[form].holds():
             return self._polynomials[form]
+        self._problem.comm.collect_garbage()  # The matrices of earlier outputs.
         try:
             return Polynomial(self._problem, self._u, form)
         except (ValueError, NotImplementedError) as error:
