@@ -127,6 +127,7 @@ class Driver:
         if self._learner is None:
             self._learner = Learner(self._comm, self._basis, A)
             self._learner.persistent = self._persistent
+            self._learner.budget.pooled = bool(self.options.pool)
         if self._comm.any(self._version != version_of(A)):
             self._version = version_of(A)
             self.smoother.outdate()

@@ -49,6 +49,7 @@ class Misses:
         self._A: PETSc.Mat | None = None
         self._revision, self._last_share = -1, 1.0
         self._budget, self._model_work = Budget(), (self.model.work, self.model.optional_work)
+        self._budget.pooled = bool(settings.options.pool)
         self._whole_solves: deque[float] = deque(maxlen=_ESTIMATES)
         self._driver = settings.driver(system._comm, self.basis, pc, persistent=True)
         self._refinement = Refinement(

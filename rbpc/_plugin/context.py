@@ -41,6 +41,7 @@ class Context(BaseContext[Learner]):
             learner = self._find_learner(owner, sizes, lambda comm, basis: Learner(comm, basis, P))
             self._learner = learner
         learner.persistent |= self._files is not None and self._files.persistent
+        learner.budget.pooled |= bool(self._options.pool)
         return Engine(learner, smoother, replace(self._options, learn=self._learns()))
 
     def _solved(self, owner: Any, report: Report, steps: str, smoother: str) -> None:

@@ -6,6 +6,7 @@ from rbpc._policy.backoff import Backoff
 
 # Credit, in units of a solve with no basis:
 _ADVANCE = 1.5  # at the start;
+_POOLED_ADVANCE = 9.0  # or in a pool, where others' vectors help only after a few of its own;
 _FOR_PROMISE = 3.0  # for guesses that come to hold all of the load, if only to a digit;
 _FOR_PROGRESS = 20.0  # for guesses that improve from useless to perfect;
 _CEILING = 12.0  # the most that past savings leave for a sequence that has turned random.
@@ -24,10 +25,12 @@ class Budget:
 
     Attributes:
         whole_solve: The work of a solve without a guess.
+        pooled: Whether the solver learns together with other jobs.
     """
 
     def __init__(self) -> None:
         self.whole_solve = self._credit = self._spent = 0.0
+        self.pooled = False
         self._backoff, self._trial = Backoff(), 0
         self._best = 0.0, 0.0
         self._recent: deque[tuple[float, float]] = deque(maxlen=_RECENT)
@@ -51,7 +54,8 @@ class Budget:
         """
         spent, self._spent = self._spent, 0.0
         if work > 0 and not self.whole_solve:
-            self.whole_solve, self._credit = work, _ADVANCE * work
+            self.whole_solve = work
+            self._credit = (_POOLED_ADVANCE if self.pooled else _ADVANCE) * work
         if work > 0 and share <= 0.5:
             self.whole_solve = work / (1 - saving(share))
         elif work > 0.9 * self.whole_solve:
