@@ -16,15 +16,26 @@ def square():
 @pytest.fixture
 def assemblies(monkeypatch):
     """The rank of each form that rbpc has assembled: 2 for a matrix, 1 for a vector."""
-    from rbpc.firedrake._inputs.problem import Problem
+    import firedrake
 
-    ranks, assemble = [], Problem.assemble
+    from rbpc.firedrake._inputs import problem
 
-    def counted(problem, form, *arguments):
-        before = problem.assemblies.copy()
-        result = assemble(problem, form, *arguments)
-        ranks.extend((problem.assemblies - before).elements())
-        return result
+    ranks = []
 
-    monkeypatch.setattr(Problem, "assemble", counted)
+    def counted(function, form):
+        def call(*arguments, **settings):
+            ranks.append(len(form.arguments()))
+            return function(*arguments, **settings)
+
+        return call
+
+    def kept(form, **settings):
+        assembler = get_assembler(form, **settings)
+        assembler.assemble = counted(assembler.assemble, form)
+        return assembler
+
+    # The tests hold the original, since they import it by name.
+    assemble, get_assembler = firedrake.assemble, problem.get_assembler
+    monkeypatch.setattr(firedrake, "assemble", lambda f, **k: counted(assemble, f)(f, **k))
+    monkeypatch.setattr(problem, "get_assembler", kept)
     return ranks
