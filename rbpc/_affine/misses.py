@@ -23,6 +23,9 @@ from rbpc._stats import Entry, Outcome
 
 # A full basis is not disturbed for a miss whose guess gave this share of the digits.
 _NEAR_MISS = 0.7
+# A family of so few parameters is likely to have a small basis, even where the first vectors help
+# no guess, as in a sweep through resonances.
+_FEW_PARAMETERS = 3
 # To orthogonalise a new vector, Gram-Schmidt reads the basis this many times.
 _PASSES_TO_LEARN = 4
 # The interpreter's work around a solve that iterates, in that around one Krylov run.
@@ -47,7 +50,7 @@ class Misses:
         self.basis, self.model = ReducedModel.of(system, basis)
         self.settings, self._system = settings, system
         self._A: PETSc.Mat | None = None
-        self._revision, self._last_share = -1, 1.0
+        self._revision, self._last_share, self._has_been_full = -1, 1.0, False
         self._budget, self._model_work = Budget(), (self.model.work, self.model.optional_work)
         self._budget.pooled = bool(settings.options.pool)
         self._whole_solves: deque[float] = deque(maxlen=_ESTIMATES)
@@ -62,7 +65,7 @@ class Misses:
         A ``snapshot`` is learned whatever it costs, and even if the terms cancel. An error leaves
         the basis as it was.
         """
-        learns = snapshot or (bool(self.settings.options.learn) and self._budget.open)
+        learns = snapshot or self._learns(point)
         A, guess, rtol = self._assemble(point), x.array_r.copy(), self.settings.rtol
         attempt = self._improve(point, A, x, learns and self._driver.has_room, snapshot)
         assert attempt.accuracy is not None
@@ -89,6 +92,15 @@ class Misses:
         self._driver.destroy()
         destroy(self._A)
         self._A = None
+
+    def _learns(self, point: Point) -> bool:
+        """While the budget allows it to or, with few parameters, until the basis is first full."""
+        options = self.settings.options
+        self._has_been_full |= len(self.basis) >= options.max_size
+        # Only the ratios of the coefficients matter. A form may have parameters that μ leaves out.
+        ratios = len(point.theta) + len(point.phi) - 2
+        few = min(len(point.mu) or ratios, ratios) <= _FEW_PARAMETERS
+        return bool(options.learn) and (self._budget.open or (few and not self._has_been_full))
 
     def _improve(
         self, point: Point, A: PETSc.Mat, x: PETSc.Vec, tight: bool, may_cancel: bool

@@ -156,10 +156,8 @@ class ReducedModel:
         if old and old.covers(point):
             if self._credit < self._due:
                 return
-            before, self._misfit = (
-                self._misfit,
-                point.only_weighted_fails or old.differs_from(accuracy),
-            )
+            before = self._misfit
+            self._misfit = point.only_weighted_fails or old.differs_from(accuracy)
             if not (before and self._misfit):
                 return
             fresh = WeightedColumns(old, self._signs)
@@ -169,7 +167,8 @@ class ReducedModel:
             self._credit -= surcharge
         weighting = Weighting.of(self._system, point, x * self._scrambler, accuracy, old)
         self._weighted, self._certificate = WeightedColumns(weighting, self._signs), None
-        self._due, self._misfit = self._price(self._factors) if self._hermitian else 0.0, False
+        self._due = self._price(self._factors) if self._hermitian else 0.0
+        self._misfit = False
 
     def matrix(self, theta: Array) -> Array:
         """WᴴA(μ)W for the coefficients ``theta``, if the terms are Hermitian. Not collective."""

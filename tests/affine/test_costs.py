@@ -36,6 +36,20 @@ def test_it_backs_off_where_no_small_basis_exists():
     assert cost(solver, line[50:])[1] == 0
 
 
+def test_a_sweep_through_resonances_is_learned_although_its_first_vectors_do_not_help():
+    waves = families.helmholtz(48)
+    family = replace(
+        waves,
+        matrices=[*waves.matrices, *families.second_differences(48, lambda x: x)],
+        theta=lambda mu: [1, -(mu[0] ** 2), 0.3, mu[0] / 50],
+        ranges=[(3, 25)],
+    )
+    solver, mus = rbpc.Solver(family.system()), family.points(90)
+    cost(solver, mus[:80])
+    assert " 0 backed off" in str(solver.stats)
+    assert sum(solver.solve(mu).iterations > 0 for mu in mus[80:]) <= 2
+
+
 @parallel
 def test_the_certificate_waits_until_checks_have_paid_for_it():
     system = rbpc.gallery.thermal_block(6, (2, 2, 2))
