@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,14 @@ import numpy as np
 from rbpc._affine.errors import ConvergenceError
 from rbpc._affine.journal import Journal
 from rbpc._affine.misses import Misses
-from rbpc._affine.refinement import Refinement
+from rbpc._affine.refinement import Attempt, Refinement
 from rbpc._affine.system import AffineSystem, Point
 from rbpc._outputs.evaluation import Evaluation, Request
 from rbpc._outputs.samples import Samples, Tabulate, checked, rows_of
 from rbpc._outputs.study import Study
 from rbpc._outputs.terms import Outputs, from_petsc
 from rbpc._petsc import Array, PETSc, destroy
+from rbpc._petsc.krylov import digits_between
 from rbpc._petsc.product import product
 from rbpc._petsc.system import System, write
 from rbpc._stats import Entry, Outcome
@@ -26,6 +27,24 @@ from rbpc._stats import Entry, Outcome
 _UNEVEN = 30.0
 # A correction that leaves more than this share of its residual has failed.
 _USEFUL = 0.3
+_CAUSE = (
+    "evaluate has solved most samples in full. It gains more with more samples, a looser "
+    "tolerance, fewer parameters or narrower ranges."
+)
+
+
+@dataclass
+class _Tally:
+    """The work with one matrix, in products, and the residual of its last solve."""
+
+    iterations: int = 0
+    work: float = 0.0
+    alone: float = 0.0
+    residual: float = 1.0
+
+    def add(self, iterations: int, work: float, residual: float) -> None:
+        self.iterations, self.work = self.iterations + iterations, self.work + work
+        self.residual = residual
 
 
 class AffineFamily:
@@ -42,9 +61,8 @@ class AffineFamily:
         self.matrices, self.loads = system._sum.terms, np.array(system._loads())
         self.null_space = system._null_space()
         self._system, self._misses, self._journal = system, misses, journal
-        self._open: tuple[Entry, float] | None = None
-        """The record of the solves with the present matrix, and the last one's residual."""
-        self._size = 0
+        self._tally: _Tally | None = None
+        self._size, self._alone = 0, 0.0
         # Without a cycle, the basis is freed as soon as the solver is.
         self._study = Study(weakref.proxy(self))
 
@@ -76,12 +94,12 @@ class AffineFamily:
             del self._announce
 
     def move_to(self, sample: Samples) -> None:
-        self._close_entry()
+        self._record()
         self._number = int(sample.numbers[0])
         self._point = Point(sample.mu[0], sample.theta[0], sample.phi[0], np.empty(0))
         self._announce(self._point.mu)
         self._A = self._misses._assemble(self._point)
-        self._open = self._entry(Outcome.MISS, self._system._sum.price_of_terms, 0.0), 1.0
+        self._tally = self._present = _Tally(work=self._system._sum.price_of_terms)
 
     def multiply(self, x: Array, adjoint: bool) -> Array:
         return product(self._A, x.conj(), True).conj() if adjoint else product(self._A, x)
@@ -99,7 +117,7 @@ class AffineFamily:
             )
         step = np.array(x.array_r.conj() if adjoint else x.array_r)
         destroy(load, x)
-        self._note(outcome.iterations, outcome.entry.work, outcome.last)
+        self._present.add(outcome.iterations, outcome.entry.work, outcome.last)
         return step if outcome.last <= _USEFUL else None
 
     def solve(self, b: Array, guess: Array, rtol: float, adjoint: bool) -> Array:
@@ -111,13 +129,14 @@ class AffineFamily:
             system.keep(x)
             self._fields = misses._fields_of(system, point.theta)
             attempt = refinement.improve(system, x, self._fields, tight=False, may_pass=False)
-            self._note(attempt.iterations, attempt.work, attempt.residual, misses._whole_solve())
+            self._present.add(attempt.iterations, attempt.work, attempt.residual)
+            self._present.alone += self._whole_solve(attempt)
             try:
                 refinement.require(attempt, point.mu)
                 if attempt.accuracy and not adjoint:
                     misses._refuse_cancellation(point, system, attempt.accuracy)
             except ConvergenceError as error:
-                self._close_entry(Outcome.FAILED)
+                self._record(Outcome.FAILED)
                 problem = "an adjoint problem" if adjoint else "the solve"
                 error.args = (f"{problem} of sample {self._number} has failed: {error}",)
                 error._sample = self._number
@@ -129,11 +148,18 @@ class AffineFamily:
 
     def count(self, reduced: int, size: int) -> None:
         self._size = size
-        self._close_entry()
+        self._record()
         if reduced:
             work = size**3 / 6 / self._system._sum.prices.stored
-            entry = self._entry(Outcome.HIT, reduced * work, reduced * self._misses._whole_solve())
-            self._journal.ledger.add(replace(entry, count=reduced))
+            tally = _Tally(0, reduced * work, reduced * self._alone)
+            self._journal.ledger.add(self._entry(Outcome.HIT, tally, reduced))
+
+    def _whole_solve(self, attempt: Attempt) -> float:
+        """The products that a solve would have taken from zero, to the solver's tolerance."""
+        wanted = digits_between(1.0, self._misses.settings.rtol)
+        if (gained := digits_between(attempt.first, attempt.residual)) > 1:
+            self._alone = attempt.work * wanted / min(gained, wanted)
+        return self._alone
 
     def _vectors(self, b: Array, x: Array, adjoint: bool) -> tuple[PETSc.Vec, PETSc.Vec]:
         """The load and the start as Vecs. Aᴴz = b is solved as Aᵀ·conj(z) = conj(b)."""
@@ -142,17 +168,13 @@ class AffineFamily:
             unreachable.remove(load)
         return load, start
 
-    def _entry(self, outcome: Outcome, work: float, alone: float) -> Entry:
+    def _entry(self, outcome: Outcome, tally: _Tally, count: int = 1) -> Entry:
         memory = self._size * self.sizes[1] * self.loads.itemsize
-        return Entry(outcome, 0, work, alone, self._size, memory, self.sizes[1])
+        counts = tally.iterations, tally.work, tally.alone
+        return Entry(outcome, *counts, self._size, memory, None, count=count, obstacle=_CAUSE)
 
-    def _note(self, iterations: int, work: float, residual: float, alone: float = 0.0) -> None:
-        assert self._open is not None
-        entry, _ = self._open
-        totals = entry.iterations + iterations, entry.work + work, entry.alone + alone
-        self._open = replace(entry, iterations=totals[0], work=totals[1], alone=totals[2]), residual
-
-    def _close_entry(self, outcome: Outcome = Outcome.MISS) -> None:
-        if self._open:
-            (entry, residual), self._open = self._open, None
-            self._journal.record(self._misses.basis, replace(entry, outcome=outcome), residual)
+    def _record(self, outcome: Outcome = Outcome.MISS) -> None:
+        """Add the solves with the present matrix to the totals."""
+        if tally := self._tally:
+            self._tally = None
+            self._journal.record(self._misses.basis, self._entry(outcome, tally), tally.residual)

@@ -16,6 +16,9 @@ _SOLVES, _LEAST_SOLVES = 8, 3
 _MEMORY = 1.5
 # A matrix with a unit diagonal has eigenvalues about 1, so a lower C would be chance.
 _LEAST = 0.5
+# On about this many vectors the errors have few directions, so that their ratios scatter widely.
+# The constants are then doubled, which costs little where a few vectors gain a digit.
+_SMALL = 20
 # A sample is unlike those checked if a coefficient lies beyond theirs by this factor.
 _UNLIKE = 2.0
 # The true constants vary with the contrast between the terms, in corners that few solves visit.
@@ -72,6 +75,7 @@ class Calibration:
         least = min(size / _MEMORY, newest[-1])
         recent = [ratios for known, ratios in self._ratios.items() if known >= least]
         margin = 1 + _PER_DECADE * max(self._asked.decades - 1, 0)
+        margin *= 1 + _SMALL / max(size, _SMALL)
         largest = margin * np.max(recent, axis=0)
         return Constants(np.maximum(largest[: self._outputs], _LEAST), largest[self._outputs :])
 

@@ -209,6 +209,23 @@ def soft_insert(side=12):
     return Study(family, probes(side), log=True)
 
 
+def beam(length=40):
+    """A slender clamped beam in three stretches, on springs: a matrix of the fourth order."""
+    bend = sp.diags([1.0, -2, 1], [0, -1, -2], (length, length))
+    thirds = [sp.diags(1.0 * (3 * np.arange(length) // length == q)) for q in range(3)]
+    matrices = [*(bend.T @ third @ bend for third in thirds), sp.eye(length)]
+    family = Family(matrices, list, [np.ones(length)], constant, [(0.1, 10)] * 3 + [(1e-7, 1e-3)])
+    return Study(family, [np.eye(length)[-1], np.eye(length)[9], matrices[0]], log=True)
+
+
+def two_waves(side=12):
+    """Undamped, through resonances that move with a second parameter."""
+    family = families.helmholtz(side)
+    family.matrices += quarters(side)[:1]
+    family.theta, family.ranges = lambda mu: [1, -(mu[0] ** 2), mu[1]], [(3, 11), (0, 1)]
+    return Study(family, probes(side))
+
+
 def moving_source(size=150):
     """No small basis: each μ loads other rows of a matrix that hardly spreads them."""
     centres = np.linspace(0, 1, size)
@@ -226,6 +243,7 @@ def moving_source(size=150):
 REAL = [
     blocks, contrast, inclusions, random_field, quadratic, convection, helmholtz, weak_resonances,
     stokes, floating, robin, units, penalty, dirichlet_rows, sign_changes, anisotropy, soft_insert,
+    beam, two_waves,
 ]  # fmt: skip
 
 
