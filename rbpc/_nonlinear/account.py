@@ -17,7 +17,7 @@ _LEAST_FOR_ITERATION, _FACTORISATION = 3.0, 400.0
 _ENTRIES_FOR_STEP = 6e5
 # Where the callbacks are Python's too, no product counts for fewer entries than this on a rank.
 _LEAST_ENTRIES = 2e5
-# The first solves are often the hardest, so a compiled one is taken to need no more steps than this.
+# The first solves are often the hardest, so a compiled one is taken to need at most so many steps.
 _MOST_COMPILED_STEPS = 2
 # A guess that passes takes so many residuals, and must cost less than this share of a usual solve.
 _RESIDUALS_FOR_HIT, _WORTHWHILE = 4, 0.7
@@ -87,11 +87,10 @@ class Account:
         hit = _RESIDUALS_FOR_HIT * self.prices.residual + self.own_work(0, _RESIDUALS_FOR_HIT)
         return self._as_compiled and 0 < _WORTHWHILE * self.usual_work < hit
 
-    def steps_for_jacobian(self, linear: bool) -> float:
-        """A new Jacobian's cost, in steps within the basis, or in steps with a ``linear`` solve."""
-        if linear:
-            return self.prices.jacobian / (self.prices.residual + self.prices.iteration)
-        return _ASSEMBLED[1] / _ASSEMBLED[0] / 2  # Its sample serves later solves too.
+    def steps_for_jacobian(self, size: int) -> float:
+        """A new Jacobian's cost, in steps with an old one and a basis of that size."""
+        prices = self.prices
+        return prices.jacobian / (prices.residual + prices.iteration + self.own_work(size, 0))
 
     def note_usual(self, counts: Counts) -> None:
         """Note a run of the program's own method that has converged."""

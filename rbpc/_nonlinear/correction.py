@@ -1,6 +1,7 @@
 """From a guess to a solution that the program's test accepts, by as few Jacobians as will do."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,9 +9,8 @@ from rbpc._nonlinear.attempt import PROGRESS, Attempt
 from rbpc._nonlinear.problem import Iterate
 from rbpc._petsc import Array
 
-NEAR = 0.1
-"""The error below which a guess is corrected. Farther off, its branch cannot be judged."""
-
+# The error below which a guess is corrected. Farther off, its branch cannot be judged.
+_NEAR = 0.1
 # A correction that will join the basis aims so much lower, or its noise would fail later guesses.
 _MARGIN = 5.0
 # The steps that one Jacobian may serve in one iteration, each of which keeps a vector.
@@ -21,30 +21,58 @@ _STAGNANT = 0.9
 _LOOSEST_RTOL = 0.3
 
 
+@dataclass(frozen=True)
+class _Progress:
+    """Where an iteration has ended."""
+
+    iterate: Iterate
+    step: float = math.inf
+    """The length that the program's test is told."""
+    stalled: bool = False
+    """Whether a step of Newton's has failed to cut the residual."""
+    counts: bool = True
+    """Whether it is put to the test. Cheap steps that fall short become part of the next one."""
+
+
 def finish(attempt: Attempt, guess: Iterate, learns: bool) -> Iterate | None:
     """The guess itself if the program accepts it, or a corrected one, or else None. Collective."""
-    gauge = attempt.gauge
+    gauge, problem = attempt.gauge, attempt.problem
     target = gauge.tolerance / (_MARGIN if learns else 1)
-    iterate, step, stalled, first = guess, math.inf, False, True
-    while gauge.error(iterate) < NEAR and attempt.on_branch(iterate):
+    progress, first = _Progress(guess), True
+    while gauge.error(iterate := progress.iterate) < _NEAR and attempt.on_branch(iterate):
         # While small rows lag behind, only a step of Newton's own may end the solve.
-        ready = step < math.inf or not gauge.hides_small_rows(iterate)
-        if ready and (reason := attempt.problem.judge(iterate, step)):
+        lags = progress.step == math.inf and gauge.hides_small_rows(iterate)
+        if progress.counts and not lags and (reason := problem.judge(iterate, progress.step)):
             return iterate if reason > 0 else None
-        before, short = iterate, gauge.error(iterate) > gauge.tolerance
-        # The first iteration makes do with what is at hand. Any other is Newton's.
-        cheap, first = first and short, False
-        keeps = cheap and _last_jacobian_serves(attempt, before, target)
-        if (stalled and short) or not (keeps or attempt.linearise(before)):
+        short = gauge.error(iterate) > gauge.tolerance
+        if progress.stalled and short:
             break
-        iterate = _iteration(attempt, before, target, cheap)
-        if iterate is before and not cheap:
+        correct = _cheap_iteration if first and short else _newton_iteration
+        if (corrected := correct(attempt, iterate, target)) is None:
             break
-        stalled = not cheap and gauge.error(iterate) > PROGRESS * gauge.error(before)
-        # The length of a step tells of the error only where Newton's method has done its best.
-        done = stalled or (not cheap and gauge.error(iterate) <= gauge.tolerance)
-        step = attempt.distance(iterate, before) if done else math.inf
+        progress, first = corrected, False
     return None
+
+
+def _cheap_iteration(attempt: Attempt, iterate: Iterate, target: float) -> _Progress | None:
+    """Make do with the Jacobian and the factors at hand, where that is expected to pay."""
+    if not (_last_jacobian_serves(attempt, iterate, target) or attempt.linearise(iterate)):
+        return None
+    moved = _steps(attempt, iterate, target, cheap=True)
+    return _Progress(moved, counts=attempt.gauge.error(moved) <= attempt.gauge.tolerance)
+
+
+def _newton_iteration(attempt: Attempt, iterate: Iterate, target: float) -> _Progress | None:
+    """Take a new Jacobian, and solve with the KSP."""
+    if not attempt.linearise(iterate):
+        return None
+    if (moved := _steps(attempt, iterate, target, cheap=False)) is iterate:
+        return None
+    error = attempt.gauge.error(moved)
+    stalled = error > PROGRESS * attempt.gauge.error(iterate)
+    # The length of a step tells of the error only where Newton's method has done its best.
+    done = stalled or error <= attempt.gauge.tolerance
+    return _Progress(moved, attempt.distance(moved, iterate) if done else math.inf, stalled)
 
 
 def _last_jacobian_serves(attempt: Attempt, iterate: Iterate, target: float) -> bool:
@@ -56,23 +84,19 @@ def _last_jacobian_serves(attempt: Attempt, iterate: Iterate, target: float) -> 
 
 def _within_reach(attempt: Attempt, iterate: Iterate, rate: float, target: float) -> bool:
     """Whether steps at this rate reach the target for less than a new Jacobian and one step."""
-    steps = 1 + attempt.learner.account.steps_for_jacobian(linear=True)
+    steps = 1 + attempt.learner.account.steps_for_jacobian(len(attempt.learner.block))
     return bool(attempt.gauge.error(iterate) * rate**steps <= target)
 
 
-def _iteration(attempt: Attempt, iterate: Iterate, target: float, cheap: bool) -> Iterate:
+def _steps(attempt: Attempt, iterate: Iterate, target: float, cheap: bool) -> Iterate:
     """Step towards the target with the program's last Jacobian, for as long as that pays.
 
     Each step is the combination of the basis and of all directions so far that has the least
     residual in the sampled rows. That makes up for an old Jacobian, or an old factorisation, which
     a ``cheap`` iteration therefore applies without the KSP.
     """
-    gauge, learner, problem, at = (
-        attempt.gauge,
-        attempt.learner,
-        attempt.problem,
-        attempt.linearised_at,
-    )
+    gauge, learner, problem = attempt.gauge, attempt.learner, attempt.problem
+    at = attempt.linearised_at
     by_factors = cheap and problem.has_factors
     # What a step leaves however well its linear system is solved.
     floor = learner.kept_rate if at is None else attempt.nonlinearity * gauge.error(at)
@@ -82,11 +106,8 @@ def _iteration(attempt: Attempt, iterate: Iterate, target: float, cheap: bool) -
     for count in range(_MOST_STEPS):
         error = gauge.error(iterate)
         rtol = min(max(target / error / 2, floor), _LOOSEST_RTOL)
-        y = (
-            problem.apply_factors(iterate.r)
-            if by_factors
-            else problem.solve_linear(iterate.r, rtol)
-        )
+        r = iterate.r
+        y = problem.apply_factors(r) if by_factors else problem.solve_linear(r, rtol)
         if y is None:
             break
         if newton := not (at is None or by_factors or count):

@@ -25,6 +25,8 @@ _WARY_FOR = 256
 # Newton's method has wandered if it took as many steps as the first, and as the second times its
 # recent least. It may then end anywhere, so the guard is wary for the third number of guesses.
 _MANY_STEPS, _ERRATIC, _WARY_OF_ERRATIC = 8, 2.0, 16
+# The factor by which that least is raised at each run, so that one easy solve is forgotten.
+_FADING = 1.07
 
 
 class Guard:
@@ -32,8 +34,8 @@ class Guard:
 
     The start's residual alone can look linear by chance, with other solutions in between. So the
     midpoint is probed too, unless an earlier probe has vouched for a way at least as long. Once a
-    second branch has been seen, or Newton's method has wandered, the guard is wary: it always probes, and passes only ways that are
-    nearly linear.
+    second branch has been seen, or Newton's method has wandered, the guard is wary: it always
+    probes, and passes only ways that are nearly linear.
     """
 
     def __init__(self, comm: Comm) -> None:
@@ -66,7 +68,7 @@ class Guard:
         """Note the steps of a run of the program's own method; infinitely many if it failed."""
         if steps >= max(_ERRATIC * self._fewest_steps, _MANY_STEPS):
             self._wary_for = max(self._wary_for, _WARY_OF_ERRATIC)
-        self._fewest_steps = min(self._fewest_steps * _ERRATIC**0.1, steps or math.inf)
+        self._fewest_steps = min(self._fewest_steps * _FADING, steps or math.inf)
 
     def compare(self, refused: Iterate, error: float, found: Array | None) -> None:
         """Set a refused guess of that error beside what Newton's method has found, if anything."""
@@ -76,7 +78,7 @@ class Guard:
 
 
 def _secant_to_midpoint(gauge: Gauge, tangent: Tangent, solution: Iterate, back: Array) -> float:
-    """Its slope in units of the tangent's, along the coordinates that lead ``back`` to the start."""
+    """Its slope over the tangent's, along the coordinates that lead ``back`` to the start."""
     midpoint = gauge.measure((gauge.start.u + solution.u) / 2)
     if gauge.error(midpoint) == math.inf:
         return math.inf

@@ -1,7 +1,7 @@
 """A few rows of earlier Jacobians, and the least-squares steps that they allow."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -49,6 +49,7 @@ class Tangent:
         self._weights = weights * sample.weights[sample.own]
         self._images = entries.times_basis()[sample.own] * self._weights[:, None]
         self._gram = self._comm.sum(self._images.conj().T @ self._images)
+        self._solve = _solver_for(self._gram)
 
     def rows_of(self, r: Array) -> Array:
         """The weighted sample of a residual. Not collective."""
@@ -65,12 +66,14 @@ class Tangent:
         products = self._comm.sum(
             np.vstack([self._images.conj().T @ columns, columns.conj().T @ columns])
         )
-        gram, border = self._gram, products[: size + extra, :extra]
+        solve, border = self._solve, products[: size + extra, :extra]
         if extra:
-            gram = np.hstack([np.vstack([gram, border[:size].conj().T]), border])
+            solve = _solver_for(
+                np.hstack([np.vstack([self._gram, border[:size].conj().T]), border])
+            )
         gradients = products[: size + extra, extra:]
         squares = products[size + extra :, extra:].diagonal().real
-        coefficients = _solve_normal_equations(gram, gradients)
+        coefficients = solve(gradients)
         held = np.einsum("ij,ij->j", gradients.conj(), coefficients).real
         left = np.sqrt(np.abs(1 - held / np.maximum(squares, 1e-300)))
         return self._comm.agree(Fit(coefficients, np.sqrt(squares), left))
@@ -115,6 +118,7 @@ class Jacobians:
                 or self._block.comm.any(not self._drawn[1].read(A))
             ):
                 self._draw(A)
+            self._measure_rows(A)
         assert self._drawn is not None
         if not self._block.comm.any(not np.isfinite(values := self._drawn[1].values).all()):
             if self._samples and (self._samples[-1][0] is None or self._samples[-1][0] is key):
@@ -152,7 +156,6 @@ class Jacobians:
         entries.read(A)
         self._drawn, self._draw_is_due = (sample, entries), False
         self._samples.clear()
-        self._measure_rows(A)
 
     def _measure_rows(self, A: PETSc.Mat) -> None:
         comm, (local, total) = self._block.comm, self._block.sizes
@@ -182,12 +185,12 @@ def _with_rows(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:
         destroy(copy)
 
 
-def _solve_normal_equations(gram: Array, gradients: Array) -> Array:
-    """Zero where the Gram matrix is of no use."""
+def _solver_for(gram: Array) -> Callable[[Array], Array]:
+    """What solves the normal equations; or gives zero, if the Gram matrix is of no use."""
     squares = gram.diagonal().real
     # An image that is mere rounding beside the others must not be scaled up to their size.
     scales = np.sqrt(np.maximum(squares, max(_DAMPING * squares.max(), 1e-300)))[:, None]
     scaled = gram / scales / scales.T
     scaled.flat[:: len(gram) + 1] += _DAMPING
     factor, failed = _potrf(scaled)
-    return np.zeros_like(gradients) if failed else _potrs(factor, gradients / scales)[0] / scales
+    return np.zeros_like if failed else lambda columns: _potrs(factor, columns / scales)[0] / scales

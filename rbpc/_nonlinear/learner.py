@@ -29,6 +29,8 @@ _LONGEST_PAUSE = 32
 _KEPT = 0.75
 # What a Jacobian of an earlier problem is presumed to leave of a residual, until that is measured.
 _PRESUMED_RATE = 0.1
+# The share of the way, in digits, by which a measured rate returns to that at any other step.
+_RATE_FADING = 0.05
 # A full basis makes room only for a guess that is this many times the tolerance. Nearer misses
 # are cheaper to finish than to learn.
 _FAR_MISS = 100.0
@@ -51,7 +53,7 @@ class Learner:
     def __init__(
         self, comm: Comm, basis: Basis, sizes: tuple[int, int], compiled_after: float
     ) -> None:
-        """For vectors of (local, global) length ``sizes``; ``compiled_after`` is the `Account`'s."""
+        """For vectors of (local, global) length ``sizes``. See `Account` for the last."""
         self.comm = comm
         self.basis, self.block = basis._laid_out(comm, sizes)
         self.block.orthonormalise()
@@ -65,7 +67,7 @@ class Learner:
         """Whether a guess is worth its residuals."""
         return self._patience > 0
 
-    def take_heart(self) -> None:
+    def note_promise(self) -> None:
         """Note a sign that guesses may be good."""
         self._patience = _PATIENCE
 
@@ -88,7 +90,7 @@ class Learner:
     def note_rate(self, rate: float | None) -> None:
         """Note what a step with an earlier problem's Jacobian has left; None for any other step."""
         if rate is None:  # A poor rate must fade, or it would never be measured again.
-            self.kept_rate *= (_PRESUMED_RATE / self.kept_rate) ** 0.05
+            self.kept_rate *= (_PRESUMED_RATE / self.kept_rate) ** _RATE_FADING
         else:
             self.kept_rate = math.sqrt(self.kept_rate * min(max(rate, EPS**0.25), 1.0))
 
@@ -102,7 +104,7 @@ class Learner:
     def learn_guess(self, key: Array, coordinates: Array) -> None:
         """Note a guess that was the solution, or as near to it as the basis is to come."""
         self.solutions.add(key, coordinates)
-        self.take_heart()
+        self.note_promise()
 
     def learn_solution(
         self,
@@ -133,7 +135,7 @@ class Learner:
             self.solutions.add(key, coordinates)
             self._patience -= self.promising
             if lacking < _PROMISING_BELOW * step:
-                self.take_heart()
+                self.note_promise()
 
     def prepare_to_guess(self, problem: Problem, u: Array, key: Array | None) -> None:
         """After the program's own method has found u: sample its Jacobian, and set the anchor."""
@@ -159,11 +161,10 @@ class Learner:
         if self.anchor is None:
             self.basis._keep(Arrays())
             return
-        whole = zip(
-            _WHOLE, (*self.solutions.table(), np.array(self.account.usual, float)), strict=True
-        )
+        whole = *self.solutions.table(), np.array(self.account.usual, float)
         by_row = self.anchor.point, self.anchor.weights, self.jacobians.scores
-        self.basis._keep(Arrays(dict(whole), dict(zip(_BY_ROW, by_row, strict=True))))
+        named = (dict(zip(*pair, strict=True)) for pair in ((_WHOLE, whole), (_BY_ROW, by_row)))
+        self.basis._keep(Arrays(*named))
 
     def _begin(self) -> None:
         self.solutions, self.jacobians = Solutions(self.block), Jacobians(self.block)

@@ -7,6 +7,8 @@ from rbpc._nonlinear.problem import Iterate
 from rbpc._petsc import Array
 
 _MOST_STEPS = 12
+# A Jacobian is taken if so many more steps would not do. Its sample serves later solves too.
+_SLOW_STEPS = 3
 # At this error the guard is asked, if a step is to follow. Were its probe to come last, the
 # solution would have to be evaluated again for the program's sake.
 _GUARD_AT = 0.01
@@ -68,9 +70,8 @@ def _interpolated(attempt: Attempt) -> Guess:
 
 def _mend_jacobian(attempt: Attempt, iterate: Iterate, rate: float, expected: float) -> bool:
     """Take a Jacobian, once, if the interpolated one makes steps too slow. False if that fails."""
-    steps = 1 + attempt.learner.account.steps_for_jacobian(linear=False)
     error = attempt.gauge.error(iterate)
     within_reach = max(attempt.gauge.tolerance, error * expected / rate)
-    if attempt.linearised_at is None and error * rate**steps > within_reach:
+    if attempt.linearised_at is None and error * rate**_SLOW_STEPS > within_reach:
         return attempt.linearise(iterate)
     return True

@@ -39,14 +39,17 @@ class _Trial:
     guess: Guess | None = None
     error: float = math.nan
     solution: Iterate | None = None
-    hit: bool = False
+    refused: bool = False
     passes: int = 0
     residuals: float = 0
-    refused: bool = False
+
+    @property
+    def hit(self) -> bool:
+        return self.guess is not None and self.solution is self.guess.iterate
 
 
 def solve(problem: Problem, learner: Learner, max_size: int | None) -> Report:
-    """Solve, with a basis that may grow to ``max_size``, or is fixed if that is None. Collective."""
+    """Solve, with a basis that may grow to ``max_size``; None keeps it fixed. Collective."""
     learner.retries.tick()
     tries = learner.promising and learner.anchor and not learner.retries.waiting
     trial = _try(problem, learner, max_size) if tries else _Trial()
@@ -73,37 +76,33 @@ def _try(problem: Problem, learner: Learner, max_size: int | None) -> _Trial:
         learner.retries.failed()
         return _Trial()
     learner.leave_out(reading.pinned)
+    if not len(learner.block):
+        return _Trial(reading.key)
     if not len(learner.jacobians):
         if not _sample_first_jacobian(problem, learner, reading):
             return _Trial(reading.key)
         gauge = Gauge(problem, learner.comm, first, learner.jacobians.row_sizes)
-    attempt = Attempt(problem, learner, gauge, reading)
-    guess = search(attempt)
+    return _guess_and_correct(Attempt(problem, learner, gauge, reading), max_size)
+
+
+def _guess_and_correct(attempt: Attempt, max_size: int | None) -> _Trial:
+    problem, learner, gauge = attempt.problem, attempt.learner, attempt.gauge
+    guess, key = search(attempt), attempt.reading.key
     error = gauge.error(guess.iterate)
     if error > gauge.tolerance:
         learner.jacobians.score(guess.iterate.r, guess.iterate.norm, guess.overlooked)
-    learns = learner.would_learn(max_size, error / (gauge.tolerance or error or 1.0))
-    solution = finish(attempt, guess.iterate, learns)
-    if solution is None:
+    learns = learner.would_learn(max_size, error / (gauge.tolerance or 1e-300))
+    if (solution := finish(attempt, guess.iterate, learns)) is None:
         learner.retries.failed()
-    elif solution is guess.iterate or not learns:
-        learner.learn_guess(reading.key, refined(attempt, guess))
     else:
-        near = None if guess.coordinates is None else (guess.iterate.u, guess.coordinates)
-        learner.learn_solution(problem, solution.u, reading.key, near, max_size)
-    if solution is not None:
         learner.retries.succeeded()
-    hit = solution is guess.iterate
-    return _Trial(
-        reading.key,
-        guess,
-        error,
-        solution,
-        hit,
-        attempt.passes,
-        problem.counts.residuals,
-        attempt.refused is not None,
-    )
+        if solution is guess.iterate or not learns:
+            learner.learn_guess(key, refined(attempt, guess))
+        else:
+            near = None if guess.coordinates is None else (guess.iterate.u, guess.coordinates)
+            learner.learn_solution(problem, solution.u, key, near, max_size)
+    refused = attempt.refused is not None
+    return _Trial(key, guess, error, solution, refused, attempt.passes, problem.counts.residuals)
 
 
 def _sample_first_jacobian(problem: Problem, learner: Learner, reading: Reading) -> bool:
@@ -127,7 +126,8 @@ def _hand_over(
         return Outcome.FAILED, "failed"
     learner.account.note_usual(counts)
     learner.learn_solution(problem, u, trial.key, None, max_size)
-    learner.prepare_to_guess(problem, u, trial.key)
+    if counts.jacobians:
+        learner.prepare_to_guess(problem, u, trial.key)
     if trial.guess is None:
         return Outcome.MISS, "no guess"
     return Outcome.MISS, "branch in doubt" if trial.refused else "guess dropped"

@@ -69,7 +69,7 @@ class RBSNES(BaseContext[Learner]):
             self._pass_on(snes, method, learner, obstacle)
             return
         if self._before_solve():
-            learner.take_heart()
+            learner.note_promise()
         program = Program(snes, x, method, learner.comm, self._last_jacobian)
         self._last_jacobian = None  # In case of an error.
         report = solve(program, learner, self._max_size())
@@ -79,7 +79,7 @@ class RBSNES(BaseContext[Learner]):
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         if self._describe(viewer) and (method := self._method) is not None:
             viewer.printfASCII(f"nonlinear method: {method.name}\n")
-            if self._learner is not None and (obstacle := inspection.obstacle(snes, method)):
+            if snes.getSolution() and (obstacle := inspection.obstacle(snes, method)):
                 viewer.printfASCII(f"{obstacle}\n")
             method.view(viewer)
 

@@ -80,14 +80,14 @@ def pointer(handle: int, offset: int) -> c_void_p:
 @cache
 def offsets() -> Offsets:
     """Those of this build of PETSc. Not collective."""
-    snes, vector = (
-        PETSc.SNES().create(PETSc.COMM_SELF),
-        PETSc.Vec().createSeq(1, comm=PETSc.COMM_SELF),
-    )
+    snes = PETSc.SNES().create(PETSc.COMM_SELF)
     try:
-        return _locate(snes, vector)
+        test = _find(snes.handle, c_void_p, address_of("SNESConvergedDefault"))
+        counters = _locate_counters(snes)
+        of_type = _locate_type(snes, test, counters["counts"])
+        return Offsets(test=test, **counters, **of_type, **_locate_settings(snes))
     finally:
-        destroy(snes, vector)
+        destroy(snes)
 
 
 @cache
@@ -100,11 +100,8 @@ def test_of_bounded_methods() -> int | None:
     return address
 
 
-def _locate(snes: PETSc.SNES, vector: PETSc.Vec) -> Offsets:
+def _locate_counters(snes: PETSc.SNES) -> dict[str, int]:
     handle = snes.handle
-    test = _find(handle, c_void_p, address_of("SNESConvergedDefault"))
-    operations = test + 2 * _WORD  # The test's destructor lies between.
-
     snes.setIterationNumber(_MARK)
     counts = _find(handle, Integer, _MARK) - Counts.iterations.offset
     known = Counts.from_address(handle + counts)
@@ -115,55 +112,56 @@ def _locate(snes: PETSc.SNES, vector: PETSc.Vec) -> Offsets:
     call("SNESSetGridSequence", handle, Integer(_MARK + 2))
     lags = _find(handle, Integer, _MARK + 1)
     _require(_find(handle, Integer, _MARK + 2) == lags + Lags.grids.offset)
+    return {"counts": counts, "lags": lags}
 
-    before = _pointers(handle, counts)
-    snes.setType("ksponly")
-    after = _pointers(handle, counts)
-    filled = [offset for offset in after if after[offset] and not before[offset]]
+
+def _locate_type(snes: PETSc.SNES, test: int, stop: int) -> dict[str, int]:
+    """The fields that make a type, all of which lie before ``stop``."""
+    handle, operations = snes.handle, test + 2 * _WORD  # The test's destructor lies between.
+    filled = _filled_by(handle, c_void_p, stop, "SNESSetType", b"ksponly")
     _require(operations + _WORD * OPERATIONS.index("solve") in filled)
     data = [offset for offset in filled if offset >= operations + _WORD * len(OPERATIONS)]
     call("PetscObjectGetType", handle, byref(name := c_void_p()))
-
-    call("PetscObjectComposeFunction_Private", handle, b"rbpc", c_void_p(_MARK))
-    composed = [
-        offset for offset, value in _pointers(handle, test).items() if value != after[offset]
-    ]
+    compose = "PetscObjectComposeFunction_Private", b"rbpc"
+    composed = _filled_by(handle, c_void_p, test, *compose, c_void_p(_MARK))
+    call(compose[0], handle, compose[1], None)
     _require(len(data) == len(composed) == 1)
-    call("PetscObjectComposeFunction_Private", handle, b"rbpc", None)
+    return {
+        "operations": operations,
+        "type_name": _find(handle, c_void_p, name.value),
+        "data": data[0],
+        "composed_functions": composed[0],
+    }
 
+
+def _locate_settings(snes: PETSc.SNES) -> dict[str, int]:
+    handle = snes.handle
+    residual, bounds = (PETSc.Vec().createSeq(1, comm=PETSc.COMM_SELF) for _ in range(2))
+    snes.setType("vinewtonrsls")  # Which frees its bounds.
+    snes.setFunction(None, residual)
+    snes.setVariableBounds(bounds, bounds)
     call("SNESSetUpdate", handle, c_void_p(_MARK + 3))
     call("SNESVISetComputeVariableBounds", handle, c_void_p(_MARK + 4))
     call("SNESGetLineSearch", handle, byref(search := c_void_p()))
-    bounds = vector.duplicate()
-    snes.setFunction(None, vector)
-    snes.setVariableBounds(bounds, bounds)
-    lower_bounds = _find(handle, c_void_p, bounds.handle)
-    line_search = _find(handle, c_void_p, search.value)
-    unflagged = ctypes.string_at(handle, lower_bounds)
-    call("SNESSetJacobianDomainError", handle)
-    flagged = [
-        at
-        for at, byte in enumerate(ctypes.string_at(handle, lower_bounds))
-        if byte != unflagged[at]
-    ]
-    _require(len(flagged) == 1)
-    call("SNESSetType", handle, b"vinewtonrsls")  # Which frees the bounds with the SNES.
-    found = Offsets(
-        type_name=next(offset for offset in filled if after[offset] == name.value),
-        composed_functions=composed[0],
-        update=_find(handle, c_void_p, _MARK + 3),
-        test=test,
-        operations=operations,
-        bounds_function=_find(handle, c_void_p, _MARK + 4),
-        data=data[0],
-        counts=counts,
-        lags=lags,
-        line_search=line_search,
-        lower_bounds=lower_bounds,
-        jacobian_domain_error=flagged[0] // ctypes.sizeof(Bool) * ctypes.sizeof(Bool),
-    )
-    destroy(bounds)
-    return found
+    values = {
+        "update": _MARK + 3,
+        "bounds_function": _MARK + 4,
+        "line_search": search.value,
+        "lower_bounds": bounds.handle,
+    }
+    found = {name: _find(handle, c_void_p, value) for name, value in values.items()}
+    flags = _filled_by(handle, Bool, found["lower_bounds"], "SNESSetJacobianDomainError")
+    destroy(residual, bounds)
+    _require(len(flags) == 1)
+    return found | {"jacobian_domain_error": flags[0]}
+
+
+def _filled_by(handle: int, kind: Any, stop: int, function: str, *arguments: Any) -> list[int]:
+    """The offsets before ``stop`` that hold zero, until this function is called."""
+    size = ctypes.sizeof(kind)
+    empty = [at for at in range(0, stop - size + 1, size) if not kind.from_address(handle + at)]
+    call(function, handle, *arguments)
+    return [at for at in empty if kind.from_address(handle + at)]
 
 
 def _find(handle: int, kind: Any, value: int | None) -> int:
@@ -172,10 +170,6 @@ def _find(handle: int, kind: Any, value: int | None) -> int:
     offset = next((at for at in places if kind.from_address(handle + at).value == value), -1)
     _require(offset >= 0)
     return offset
-
-
-def _pointers(handle: int, stop: int) -> dict[int, int | None]:
-    return {offset: pointer(handle, offset).value for offset in range(0, stop - _WORD + 1, _WORD)}
 
 
 def _require(as_expected: bool) -> None:

@@ -47,6 +47,8 @@ def obstacle(snes: PETSc.SNES, method: Method) -> str:
         cause = "the nonlinear preconditioner is on the left"
     elif stored_jacobian(snes) is None:
         cause = "no Jacobian is assembled"
+    elif snes.getSolution().getType() == "nest" and snes.getJacobian()[0].getNullSpace():
+        cause = "the null space is one of nested vectors"
     else:
         return ""
     return f"not learning, as {cause}"

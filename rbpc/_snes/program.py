@@ -1,13 +1,13 @@
 """One solve of the program's SNES, as the mathematics sees it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_int, c_void_p
 
 import numpy as np
 
 from rbpc._nonlinear.problem import Counts, Iterate
-from rbpc._petsc import Array, PETSc, destroy, version_of
+from rbpc._petsc import Array, PETSc, destroy, native, version_of
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.native import Integer, library
 from rbpc._snes import fields
@@ -38,7 +38,7 @@ class Program:
         self._lags = fields.Lags.from_address(snes.handle + offsets().lags)
         self._before = self._counters.residuals, self._counters.linear_iterations
         self._J, self._P = snes.getJacobian()[:2]
-        self.start = x.array_r.copy()
+        self.start = self._judged = x.array_r.copy()
         self.rtol, self.atol, _, self._most_iterations = snes.getTolerances()
         self.null_space = (self._J.getNullSpace() or None) if self._J else None
         self.newton_steps = 0
@@ -87,27 +87,29 @@ class Program:
 
     def residual(self, u: Array) -> Array:
         self._x.array[:], self._at = u, u
-        with self._forgiving() as failures:
-            self._snes.computeFunction(self._x, self._f)
-        return np.full_like(u, np.nan) if failures else self._f.array_r.copy()
+        count = self._counters.residuals
+        defined = self._survives(self._snes.computeFunction, self._x, self._f)
+        self._counters.residuals = count + 1  # Also on a rank whose callback has raised.
+        return self._f.array_r.copy() if defined else np.full_like(u, np.nan)
 
     def linearise(self, u: Array) -> bool:
         if u is not self._at and self._comm.any(not np.isfinite(self.residual(u)).all()):
             return False
         self._counters.iterations = self._own_jacobians  # By which PETSc lags.
-        with self._forgiving() as failures:
-            self._snes.computeJacobian(self._x, self._J, self._P)
+        defined = self._survives(self._snes.computeJacobian, self._x, self._J, self._P)
         self._at = None  # Finite differences may have evaluated other points.
         self._jacobians += 1
         self._own_jacobians += 1
         flag = fields.Bool.from_address(self._snes.handle + offsets().jacobian_domain_error)
         outside, flag.value = flag.value, 0
-        return not self._comm.any(bool(failures or outside))
+        return not self._comm.any(bool(outside) or not defined)
 
     def solve_linear(self, r: Array, rtol: float) -> Array | None:
         with self._linear_system(r) as (ksp, b, y):
             ksp.setTolerances(rtol=rtol)
-            ksp.solve(b, y)
+            if not self._survives(ksp.solve, b, y):
+                native.abandon_solve(ksp)
+                return None
         self._counters.linear_iterations += ksp.getIterationNumber()
         # A solve that ran out of iterations may have gained enough; the next residual tells.
         usable = ksp.reason > 0 or ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
@@ -115,8 +117,8 @@ class Program:
 
     def apply_factors(self, r: Array) -> Array | None:
         with self._linear_system(r) as (ksp, b, y):
-            ksp.setUp()
-            ksp.getPC().apply(b, y)
+            if not (self._survives(ksp.setUp) and self._survives(ksp.getPC().apply, b, y)):
+                return None
         self._factor_solves += 1
         return y.array_r.copy() if np.isfinite(y.norm()) else None
 
@@ -128,6 +130,8 @@ class Program:
             self._show(self._first)
             self._announce(self._first, 0)
             self._show(iterate)
+        # Some tests and monitors read the step, which PETSc subtracts.
+        self._snes.getSolutionUpdate().array[:], self._judged = self._judged - iterate.u, iterate.u
         self._iterations += 1
         self._counters.iterations = self._iterations
         self._snes.setFunctionNorm(iterate.norm)
@@ -219,22 +223,20 @@ class Program:
         self._logged = linear if number else self._logged
         self._snes.monitor(number, iterate.norm)
 
-    @contextmanager
-    def _forgiving(self) -> Iterator[list[Exception]]:
-        """Catch what a callback raises at a point that the program itself might never visit."""
-        failures: list[Exception] = []
+    def _survives(self, function: Callable[..., object], *arguments: object) -> bool:
+        """Whether a call raises nothing, at a point that the program itself might never visit."""
         library.PetscPushErrorHandler(library.PetscReturnErrorHandler, None)  # Print nothing.
         try:
-            yield failures
+            function(*arguments)
         except Exception as error:
-            if isinstance(
-                error.__cause__, KeyboardInterrupt | SystemExit
-            ):  # As petsc4py wraps them.
+            # petsc4py wraps even these in an error of its own.
+            if isinstance(error.__cause__, KeyboardInterrupt | SystemExit):
                 raise
-            failures.append(error)
             _unlock(self._x)
+            return False
         finally:
             library.PetscPopErrorHandler()
+        return True
 
 
 def _unlock(x: PETSc.Vec) -> None:

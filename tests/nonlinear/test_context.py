@@ -157,7 +157,7 @@ def test_the_view_and_the_totals_say_why_it_does_not_learn(folder):
 def test_an_unknown_method_is_named(name):
     with pytest.raises((ValueError, PETSc.Error)) as error:
         Program(Diffusion(), f"{RBSNES} -snes_rb_inner_snes_type {name}")
-    assert f"snes_type must be one of PETSc's own types of SNES" in str(
+    assert "snes_type must be one of PETSc's own types of SNES" in str(
         error.value.__cause__ or error.value
     )
 

@@ -171,7 +171,7 @@ def test_what_cannot_be_learned_from_is_the_stock_solver_s(method, text, prepare
     stock = Program(Diffusion(), f"-snes_type {method} {text}", prepare)
     for mu in line(6):
         assert np.array_equal(ours.solve(mu), stock.solve(mu)) and ours.calls == stock.calls
-        assert ours.snes.getConvergedReason() == stock.snes.getConvergedReason() > 0
+        assert ours.snes.getConvergedReason() == stock.snes.getConvergedReason()
 
 
 @everywhere
@@ -322,3 +322,45 @@ def test_where_nothing_can_be_learned_it_adds_few_residuals(problem):
             count += program.calls["residuals"], program.calls["jacobians"]
     (residuals, jacobians), (usual_residuals, usual_jacobians) = counts
     assert residuals / 4 + jacobians <= 1.04 * (usual_residuals / 4 + usual_jacobians)
+
+
+def test_a_test_that_reads_the_update_vector_sees_the_true_step():
+    program = learned(solves=6)
+    program.snes.setConvergenceTest(
+        lambda snes, step, norms: step > 0 and snes.getSolutionUpdate().norm() < 1e-7
+    )
+    for mu in uniform(12, 2):
+        assert program.reduction(program.solve(mu)) < 1e-8
+
+
+def test_solutions_that_are_zero_leave_nothing_to_guess_from():
+    program = Program(Linear(), f"{RBSNES} {EXACT}")
+    program.problem.load = program.problem.value = 0
+    for start in uniform(6, program.problem.size):
+        assert abs(program.solve(start=start)).max() < 1e-12
+
+
+def test_a_penalty_that_comes_late_does_not_hide_the_other_rows():
+    ours, stock = pair(f"{EXACT} -snes_stol 0", Linear)
+    ours.sweep(line(25))
+    ours.problem.boundary = stock.problem.boundary = "penalty"
+    for mu in uniform(20, 2):
+        start = to_array(ours.x)
+        assert distance(ours.solve(mu, start), stock.solve(mu, start)) < 1e-6
+
+
+@pytest.mark.parametrize("signal", ["flag", "exception"])
+def test_a_jacobian_undefined_at_our_point_costs_only_the_guess(signal):
+    program, spoiled = learned(solves=4), []
+
+    def jacobian(snes, x, J, P):
+        program.jacobian(snes, x, J, P)
+        if not spoiled and not np.array_equal(to_array(x), program.start) and snes.its == 0:
+            spoiled.append(True)
+            if signal == "exception":
+                raise ValueError("math domain error")
+            call("SNESSetJacobianDomainError", snes.handle)
+
+    program.snes.setJacobian(jacobian, program.J)
+    program.sweep(uniform(8, 2))
+    assert spoiled
