@@ -198,6 +198,8 @@ class Ladder:
         fresh = step * max(1, rate * digits)
         if change is None:
             return fresh
+        if rung.built and rung is not self.current:  # It has missed more than the last change.
+            return fresh + rung.costs.renew
         return min(fresh + rung.costs.renew, step * max(1, stale_rate(rate, change) * digits))
 
     def least_cost(self, digits: float) -> float | None:

@@ -127,7 +127,8 @@ def _multigrid(task: Task, prefix: str) -> Offer:
     apply, renew = (9.5, 100) if task.system.P.getNearNullSpace() else (5.5, 50)
     fixed = task.prices.starting_a_ksp
     costs = Costs(apply + 110 * task.prices.vector, renew + 3 * fixed, 400 + 20 * fixed)
-    return Rung("gamg", costs, rate=1.3, strong=True), Copied(prefix, settings, costs)
+    rate = 0.9 + 12 * task.prices.vector
+    return Rung("gamg", costs, rate, strong=True), Copied(prefix, settings, costs)
 
 
 def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> Iterator[Offer]:
@@ -167,5 +168,6 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
         if quick := operations < 300 * entries and not factor.has_dense_rows:
             settings["mat_mumps_icntl_7"] = "2"
         renew = 25000 * rows + 1.2 * operations + 100 * factor.entries
-        work = 6000 * rows + 25 * entries, renew, 60 * product + 1e5 * rows * (not quick)
-        yield offer("mumps", settings, size <= FACTOR_BYTES * ranks, *work)
+        work = 8000 * rows + 25 * entries, renew, 60 * product + 1e5 * rows * (not quick)
+        slowdown = math.sqrt(ranks)  # It gains less from more ranks than a product does.
+        yield offer("mumps", settings, size <= FACTOR_BYTES * ranks, *(slowdown * w for w in work))
