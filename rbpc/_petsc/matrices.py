@@ -1,4 +1,4 @@
-"""What a smoother finds out about a matrix, and does to its own copy. All is collective."""
+"""What a smoother finds out about a matrix, and does to its own copy and PC. All is collective."""
 
 import math
 
@@ -61,3 +61,28 @@ def replace_zero_pivots(A: PETSc.Mat, diagonal: Array, sizes: Array) -> None:
     shift.setDiagonal(entries := write(A.createVecLeft(), added))
     A.axpy(1.0, shift, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     destroy(shift, entries)
+
+
+def spare_pivoting(pc: PETSc.PC) -> None:
+    """If MUMPS has found its matrix definite, have it renew without scaling or a search for pivots.
+
+    That is a sixth faster. Should a later matrix need them, the PC fails and is made anew.
+    """
+    if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
+        factor = pc.getFactorMatrix()
+        negative_pivots, may_be_singular = factor.getMumpsInfog(12), factor.getMumpsIcntl(24)
+        if not (negative_pivots or may_be_singular):
+            factor.setMumpsIcntl(8, 0)
+            factor.setMumpsCntl(1, 0.0)
+        destroy(factor)
+
+
+def release_blocks(pc: PETSc.PC) -> None:
+    """Let the blocks of a PC that has been reused follow its new set-up.
+
+    Block Jacobi tells them whether to keep theirs only when it is applied, and not if transposed.
+    """
+    if pc.getType() == "bjacobi":
+        zero, result = pc.getOperators()[1].createVecs()
+        pc.apply(zero, result)
+        destroy(zero, result)

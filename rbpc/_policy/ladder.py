@@ -16,6 +16,8 @@ NEW_HIERARCHY = 1e3
 # A set-up must repay itself within this many solves or, if that is more, half of those so far. So
 # wherever a long sequence ends, the last set-up has added at most a half to its work.
 _LEAST_HORIZON = 10
+# The same for a second strong rung in the first solve, before any change of the matrix is known.
+_FIRST_HORIZON = 3
 # With each guess that passes: as the basis learns, what a rung would have saved counts for less.
 _REGRET_KEPT = 0.98
 # With each solve that a rung serves: the weight that its earlier ones keep.
@@ -171,7 +173,7 @@ class Ladder:
             self.current.backoff.failed()
         for other in self.rungs.values():
             other.built &= other is rung or not (other.exact and rung.exact)
-            if not rung.built and other.costs.build <= rung.costs.build:
+            if rung.strong and not rung.built:  # The others must now earn their set-up against it.
                 other.regret = 0.0
         self.current, rung.built = rung, True
 
@@ -209,6 +211,9 @@ class Ladder:
 
     @property
     def _horizon(self) -> float:
+        """The solves within which a set-up must repay itself."""
+        if self.solves == 1 and self.climbed:
+            return _FIRST_HORIZON
         return max(self.solves / 2, _LEAST_HORIZON)
 
     def _rivals(self) -> list[Rung]:

@@ -11,7 +11,7 @@ from rbpc._policy.ladder import Ladder, Rung
 from rbpc._smoother import rungs
 from rbpc._smoother.base import Smoother, Task
 from rbpc._smoother.inner import Jacobi
-from rbpc._smoother.kept import Kept
+from rbpc._smoother.kept import Balanced, Kept
 
 # In products. No rung could save much of a run that takes fewer, so the others are not yet priced.
 _WORTH_PRICING = 40
@@ -262,7 +262,9 @@ class Auto(Smoother):
         """Build or renew a rung. Before a new factor, count its size and choose again."""
         task, system = self._task, self._task.system
         refill = smoother.can_refill(system)
-        if rung.exact and not refill and self._last_count != task.traits.solves:
+        if rung.exact and not (
+            refill or self._last_count == task.traits.solves or self._is_counted()
+        ):
             self._last_count = task.traits.solves
             self._offer(rungs.counted(task, self._kind, self._prefix))
             self._take(self._ladder.best(eager=not self._kind.pivots), failure)
@@ -280,6 +282,11 @@ class Auto(Smoother):
             broken = True
         if system.comm.any(bool(broken)):
             self.climb(f"the set-up of {rung.name} failed")
+
+    def _is_counted(self) -> bool:
+        """Whether the factor in use has the pattern of the present matrix."""
+        active = self._active
+        return isinstance(active, Balanced) and active.can_refill(self._task.system)
 
     def _move(self, rung: Rung, failure: str) -> None:
         if rung is not self._ladder.current:

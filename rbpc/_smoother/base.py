@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from rbpc._petsc import PETSc, destroy
+from rbpc._petsc import PETSc
 from rbpc._petsc.krylov import Run
 from rbpc._petsc.system import System
 from rbpc._smoother.traits import Prices, Traits
@@ -92,14 +92,3 @@ class Smoother(ABC):
     def iteration_cost(self, prices: Prices) -> float:
         """That of a Krylov step with it."""
         return 1 + self.apply_cost + 10 * prices.vector
-
-
-def release_blocks(pc: PETSc.PC) -> None:
-    """Let the blocks of a PC that has been reused follow its new set-up. Collective.
-
-    Block Jacobi tells them whether to keep theirs only when it is applied, and not if transposed.
-    """
-    if pc.getType() == "bjacobi":
-        zero, result = pc.getOperators()[1].createVecs()
-        pc.apply(zero, result)
-        destroy(zero, result)

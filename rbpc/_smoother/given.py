@@ -5,10 +5,11 @@ from contextlib import contextmanager
 
 from rbpc._petsc import PETSc, native, version_of
 from rbpc._petsc.krylov import Run
+from rbpc._petsc.matrices import release_blocks
 from rbpc._petsc.symmetry import is_hermitian_inverse, is_linear
 from rbpc._petsc.system import System
 from rbpc._policy.backoff import Backoff
-from rbpc._smoother.base import Smoother, Task, release_blocks
+from rbpc._smoother.base import Smoother, Task
 from rbpc._smoother.named import costs_of
 
 

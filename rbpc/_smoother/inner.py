@@ -5,11 +5,12 @@ from typing import Any
 
 from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.krylov import Run
+from rbpc._petsc.matrices import release_blocks
 from rbpc._petsc.options import defaults
 from rbpc._petsc.symmetry import is_hermitian_inverse
 from rbpc._petsc.system import System, write
 from rbpc._policy.ladder import Costs
-from rbpc._smoother.base import Smoother, Task, release_blocks
+from rbpc._smoother.base import Smoother, Task
 
 _SET_UP = PETSc.Log.Event("RBSmootherSetUp")
 

@@ -149,6 +149,8 @@ class Balanced(Copied):
         return P.convert("aij", PETSc.Mat())
 
     def _alter(self, system: System, held: PETSc.Mat) -> None:
+        if self._pc is not None:
+            matrices.spare_pivoting(self._pc)
         sizes = abs(self._diagonal)
         even = matrices.spread(system.comm, np.ones(len(sizes)), sizes) < _EVEN
         self._factors = None if even else matrices.balance(held, sizes)
