@@ -258,7 +258,8 @@ def test_a_full_basis_makes_room_for_where_the_sweep_is_now():
 
 
 @parallel
-def test_a_basis_that_cannot_hold_the_family_is_seldom_projected_again():
+def test_a_basis_that_cannot_hold_the_family_is_seldom_projected_again(monkeypatch):
+    monkeypatch.setattr("rbpc._policy.budget.Budget.open", True)  # Or it would never be full.
     system = rbpc.gallery.thermal_block(6, (2, 2, 2))
     solver = rbpc.Solver(system, max_size=40)
     for mu in 10 ** (-uniform(160, 8)):
