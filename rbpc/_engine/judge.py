@@ -47,6 +47,8 @@ def judge(attempt: Attempt, ending: Ending) -> Verdict:
     if rules.own_test:
         if gap.hides_rows and not at_noise[1]:
             return Verdict(run.reason, Stage.STOCK, hides_rows=True)
+        if gap.residual > 1 and run.iterations:  # Only a recurrence gone astray can have passed.
+            return Verdict(run.reason, Stage.STOCK)
         wild = ending.miss is not None and ending.miss.wild and attempt.guess.fit is not None
         doubtful = result.tally.iterations or (wild and run.iterations)
         return Verdict(run.reason, Stage.AGAIN if doubtful else None)

@@ -20,7 +20,7 @@ class Caller:
     """
 
     def __init__(self, engine: Engine, ksp: PETSc.KSP, system: System, x: PETSc.Vec) -> None:
-        self.rerunning, self._system = False, system
+        self.rerunning, self._was_transposed, self._system = False, False, system
         self._override: Override | None = None
         self._steps = engine.solve(rules_of(ksp, ksp.getType()), system, x)
         self._begin(ksp, next(self._steps))
@@ -38,12 +38,17 @@ class Caller:
                 self.rerunning = False
             return self._end(ksp, b)
 
-        return complete(self._steps, rerun, self._end(ksp, b))
+        report = complete(self._steps, rerun, self._end(ksp, b))
+        if self._was_transposed:  # After our KSPSolve, PETSc will end that event, not its own.
+            PETSc.Log.Event("KSPSolveTranspos").end()
+            PETSc.Log.Event("KSPSolve").begin()
+        return report
 
     def keep_operators(self, pc: PETSc.PC) -> None:
         """Undo KSPSolve's putting A back in the place of its explicit transpose."""
         if pc.getOperators()[0] != self._system.A:
             pc.setOperators(self._system.A, self._system.P)
+            self._was_transposed = True
 
     def close(self) -> None:
         """Restore the KSP, and let go of everything."""

@@ -82,6 +82,11 @@ class Program:
     def in_ksp(self):
         return self.host.startswith("RBKSP")
 
+    @property
+    def reruns_as_stock(self):
+        """Whether rbpc's last resort is this very program without rbpc."""
+        return self.host != "auto" and not self.flag.endswith("cycle")
+
     def options(self, with_rbpc, folder=""):
         """The program's command line."""
         words = [f"-ksp_rtol {self.rtol} -ksp_atol {self.atol} -ksp_max_it {self.max_it}"]
@@ -110,8 +115,9 @@ def draw_program(one_of, sequence):
     host = one_of(*HOSTS)
     method = one_of(*_methods(one_of(COMMON, AVAILABLE), host, sequence))
     traits = METHODS[method]
-    # PETSc's default PC has no symmetric side.
-    modes = [m for m in traits.sides_and_norms if m[0] != "symmetric" or host != "auto"]
+    # PETSc has no symmetric side for its default PC, or for a transposed solve.
+    halves = host != "auto" and sequence.transposed == "never"
+    modes = [m for m in traits.sides_and_norms if m[0] != "symmetric" or halves]
     modes = [m for m in modes if m[1] != "none"] * 3 + modes
     program = Program(
         host,

@@ -22,6 +22,8 @@ ROUNDING = 100
 COMPARABLE = 100
 # With each row divided by its diagonal, a residual may be this many times the tolerance.
 SCALED = 10
+# That is not checked of a guess that passes, unless the rows differ by more than this factor.
+EVEN = 1000
 # From another start, a solve that needs more than this share of its iterations may run out.
 COMFORTABLE = 1 / 5
 LEAST_SQUARES = [code for name, code in vars(REASONS).items() if "NORMAL" in name]
@@ -239,8 +241,10 @@ class Solve:
             limit = max(program.rtol * self.measure(self.reference, "preconditioned"), program.atol)
         if reached > DRIFT * limit:
             theirs = self.claims_success(stock) and self.measure(self.system.residual(stock.x))
-            if reached > max(DRIFT * theirs, self.measure(self._rounding(ours.x))):
-                yield "program's norm", f"{reached:.2e}, above {limit:.2e}; stock {theirs:.2e}"
+            # Where stock's own recurrence has drifted past the test, ours may drift further.
+            theirs *= COMPARABLE if theirs > DRIFT * limit else DRIFT
+            if reached > max(theirs, self.measure(self._rounding(ours.x))):
+                yield "program's norm", f"{reached:.2e}, above {limit:.2e}"
 
     @cached_property
     def _tolerance(self):
@@ -264,6 +268,9 @@ class Solve:
             program.form == "aij" or system.A.diagonal().all()
         )
         least_squares = ours.reason in LEAST_SQUARES
+        even = system.diagonal.max() <= EVEN * system.diagonal.min()
+        if even and ours.iterations == 0 and (program.norm == "unpreconditioned" or self.own_limit):
+            return
         if unknown or least_squares or program.flag == "diagonal scale" or not system.b.any():
             return
         r = system.residual(ours.x)
@@ -275,7 +282,7 @@ class Solve:
         allowed = DRIFT * allowed + norm(self._rounding(ours.x) / system.diagonal)
         if reached > allowed and not ours.has_warned("may be wrong in the small"):
             yield "small rows", f"the scaled residual is {reached:.2e}, above {allowed:.2e}"
-        elif reached > allowed and self.claims_success(stock) and program.host != "auto":
+        elif reached > allowed and self.claims_success(stock) and program.reruns_as_stock:
             size, error, theirs = norm(system.solution), system.error(ours.x), system.error(stock.x)
             if COMPARABLE * theirs < min(error, size) and error > system.amplification * allowed:
                 yield "error", f"{error / size:.2e}; stock {theirs / size:.2e}"

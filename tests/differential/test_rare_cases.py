@@ -280,6 +280,46 @@ CASES = {
         Sequence(grid=(20, 19), changes=("noise",) * 20 + ("creep",) * 32),
         Program("RBIPC", smoother="jacobi", rtol=1e-10),
     ),
+    "an explicit transpose is run again while PETSc logs": (
+        Sequence(
+            grid=(20, 19),
+            kinds=("singular", "singular"),
+            rows=("plain", "unit boundary"),
+            transposed="always",
+            changes=("nudge", "turn"),
+            seed=101,
+        ),
+        Program(
+            host="RBIPC",
+            tuning="-ksp_gmres_restart 7",
+            smoother="jacobi",
+            guess="random",
+            flag="explicit transpose",
+        ),
+    ),
+    "an own test passes a recurrence that has gone astray": (
+        Sequence(
+            rows=("moving penalty", "plain"),
+            changes=(
+                "mu",
+                "mu",
+                "one entry",
+                "no load",
+                "one entry",
+                "zero pivot",
+                "smooth load",
+                "one-sided entry",
+                "new load",
+                "mu",
+                "mu and nu",
+                "new load",
+                "one entry",
+                "one entry",
+            ),
+            seed=251,
+        ),
+        Program(mode=("right", "unpreconditioned"), test="stricter", form="shell"),
+    ),
 }
 
 
