@@ -14,6 +14,7 @@ _Norm, _Side = PETSc.KSP.NormType, PETSc.PC.Side
 _METHODS = {kind for name, kind in vars(PETSc.KSP.Type).items() if name.isupper()} - {"python"}
 # The options of any method that a KSP of type python reads, and cannot act on.
 _COMMON = ("ksp_lag_norm", "ksp_check_norm_iteration", "ksp_orthogonalization")
+_EITHER_SIDE = _Norm.NONE, _Norm.NATURAL  # Any other norm tells a method its side.
 _CHOSEN = ("cg", "fcg", "gmres", "fgmres")
 
 
@@ -82,11 +83,13 @@ class InnerKSP(Delegate):
             self.destroy()
             self.ksp = ksp = self._make(outer, method, self.restart or max(short, RESTART))
             ksp.setNormType(norm)
-            if side == _Side.SYMMETRIC or (side == _Side.RIGHT and norm == _Norm.NONE):
+            if side == _Side.SYMMETRIC or (side == _Side.RIGHT and norm in _EITHER_SIDE):
                 ksp.setPCSide(side)
             ksp.setComputeSingularValues(spectrum)
             ksp.setPC(pc)
             self._made_for = wanted
+        if self.named:  # Chebyshev's method, for one, must hear of a new matrix.
+            self.ksp.setOperators(*pc.getOperators())
         self.method = method
         return self.ksp
 

@@ -7,6 +7,7 @@ A long run goes on past a breach, and ends with a tally. Both work under ``mpiex
 """
 
 import argparse
+import faulthandler
 import sys
 import time
 from collections import Counter
@@ -15,6 +16,8 @@ from differential.cases import CASES_IN_A_SEED, describe, draw, report, shrink, 
 from differential.comparison import compare
 from differential.runs import WORLD
 from tqdm import tqdm
+
+LONGEST_CASE = 200  # In seconds. After that it is taken to hang.
 
 
 def say(text):
@@ -34,6 +37,8 @@ def hunt(seed, solves):
                 done + findings.solves,
             )
             progress.update(findings.solves)
+            progress.set_description_str(f"case {number + 1}", refresh=False)
+            faulthandler.dump_traceback_later(LONGEST_CASE, exit=True)
             if findings.breaches:
                 kinds[findings.breaches[0][1]] += 1
                 say(report(number, findings))

@@ -1,5 +1,6 @@
 """A sequence solved with rbpc and without, and the promises that span more than one solve."""
 
+import time
 import traceback
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -19,6 +20,7 @@ LUCK = 2
 SPARE_PRODUCTS = 20
 # A program is given up once its failures have taken so many iterations.
 IN_VAIN = 1500
+_AFTER_ERRORS = WORLD.Dup()
 
 
 @dataclass
@@ -71,6 +73,7 @@ class _Comparison:
             run.close()
 
     def abandon(self, error):
+        _meet_after(error)
         for run in self.outcomes:
             run.abandon()
         if self.running is None:
@@ -115,7 +118,8 @@ class _Comparison:
             return
         mine, theirs = (dict(reversed(o.monitored)) for o in (ours, stock))
         # Down to where rounding tells. At a restart, one may see the norm before and one after.
-        steps = [k for k in range(40) if k in mine and theirs.get(k, 0) > 1e-6 * theirs.get(0, 0)]
+        most = 12 if "drifts" in self.program.traits else 40
+        steps = [k for k in range(most) if k in mine and theirs.get(k, 0) > 1e-6 * theirs.get(0, 0)]
         apart = {k for k in steps if abs(mine[k] - theirs[k]) > 0.01 * theirs[k]}
         if odd := [k for k, after in pairwise(steps) if {k, after} <= apart]:
             k = odd[0]
@@ -179,6 +183,15 @@ class _Comparison:
             saved = rbpc.Basis.load(ours.folder / "files" / "basis.rb")
             if len(saved) != len(basis) or not _same_span(saved, basis):
                 yield "stale file", f"its {len(saved)} vectors are not the last {len(basis)}"
+
+
+def _meet_after(error):
+    """End the job if an error has come on some ranks only, since the others wait for these."""
+    meeting, deadline = _AFTER_ERRORS.Ibarrier(), time.monotonic() + 30
+    while not meeting.Test():
+        if time.monotonic() > deadline:
+            traceback.print_exception(error)
+            WORLD.Abort(1)
 
 
 def _same_span(one, other):

@@ -190,7 +190,10 @@ def _smoothers(program, sequence):
     if program.side == "symmetric":
         return ["jacobi", "none"] + ["icc"] * (SERIAL and kinds == {"definite"})
     forward = sequence.transposed == "never" and "adjoint" not in program.traits
-    names = ["jacobi", "none", "ilu" if SERIAL else "bjacobi"] + ["sor", "sor"] * forward
+    names = ["jacobi", "none", "ilu" if SERIAL else "bjacobi"]
+    # For a zero on the diagonal, PETSc's SOR raises an error on that rank alone.
+    sweeps = forward and "zero pivot" not in sequence.changes
+    names += ["sor", "sor"] * sweeps
     names += ["pbjacobi"] * (program.form == "baij 2" and forward)
     names += ["fieldsplit"] * (program.form.startswith("nest") and forward)
     if "singular" not in kinds:
@@ -198,7 +201,7 @@ def _smoothers(program, sequence):
         flexible = program.method == "fgmres" or program.host == "RBKSP default"
         names += [*VARYING] * forward * (sequence.size > 2) * (1 + flexible)
     if kinds == {"definite"}:
-        names += ["gamg"] * forward + ["icc", "cholesky"] * SERIAL
+        names += ["gamg"] * sweeps + ["icc", "cholesky"] * SERIAL
     return [name for name in names if name in (FORMATS[program.form] or names)]
 
 

@@ -22,7 +22,8 @@ ROUNDING = 100
 COMPARABLE = 100
 # With each row divided by its diagonal, a residual may be this many times the tolerance.
 SCALED = 10
-# That is not checked of a guess that passes, unless the rows differ by more than this factor.
+# That is not checked of a guess that passes, unless the rows that it samples differ by more than
+# this factor. A sample is sure to reach the smallest tenth.
 EVEN = 1000
 # From another start, a solve that needs more than this share of its iterations may run out.
 COMFORTABLE = 1 / 5
@@ -120,8 +121,10 @@ class Solve:
 
     def _failure(self, ours, stock):
         program = self.program
-        if ours.reason == REASONS.CONVERGED_STEP_LENGTH or program.flag.endswith("cycle"):
+        if ours.reason == REASONS.CONVERGED_STEP_LENGTH:
             return  # MINRES bounds x from its first step on, whatever the PC.
+        if program.flag.endswith("cycle") or program.flag == "diagonal scale":
+            return  # There is no second run.
         if program.flag == "reuse" and self.yardstick.solves > MIDWAY:
             return  # The set-up that it keeps may be older than stock's, or have failed in use.
         if stock.reason == REASONS.DIVERGED_PCSETUP_FAILED != ours.reason:
@@ -268,9 +271,6 @@ class Solve:
             program.form == "aij" or system.A.diagonal().all()
         )
         least_squares = ours.reason in LEAST_SQUARES
-        even = system.diagonal.max() <= EVEN * system.diagonal.min()
-        if even and ours.iterations == 0 and (program.norm == "unpreconditioned" or self.own_limit):
-            return
         if unknown or least_squares or program.flag == "diagonal scale" or not system.b.any():
             return
         r = system.residual(ours.x)
@@ -278,6 +278,9 @@ class Solve:
         relative = max(relative, program.atol / norm(system.b))
         allowed = SCALED * relative * norm(system.b / system.diagonal)
         if (reached := norm(r / system.diagonal)) <= DRIFT * allowed:
+            return
+        even = system.diagonal.max() <= EVEN * np.quantile(system.diagonal, 0.1)
+        if even and ours.iterations == 0 and (program.norm == "unpreconditioned" or self.own_limit):
             return
         allowed = DRIFT * allowed + norm(self._rounding(ours.x) / system.diagonal)
         if reached > allowed and not ours.has_warned("may be wrong in the small"):

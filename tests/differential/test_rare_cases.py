@@ -320,6 +320,28 @@ CASES = {
         ),
         Program(mode=("right", "unpreconditioned"), test="stricter", form="shell"),
     ),
+    "RBKSP's Chebyshev meets a larger matrix": (
+        Sequence(rows=("unit boundary", "plain"), changes=("mu", "turn")),
+        Program(
+            "RBKSP",
+            "chebyshev",
+            tuning="-ksp_chebyshev_esteig 0,0.01,0,1.2",
+            smoother="none",
+            rtol=0.01,
+        ),
+    ),
+    "RBKSP takes the natural norm from the right": (
+        Sequence(
+            grid=(12, 12),
+            kinds=("singular",) * 2,
+            rows=("scaled",) * 2,
+            units=1e-8,
+            transposed="at times",
+            changes=("mu and nu",),
+            seed=173,
+        ),
+        Program("RBKSP", "cgs", ("right", "natural"), smoother="jacobi", rtol=0.01, guess="last"),
+    ),
 }
 
 
