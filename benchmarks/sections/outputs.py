@@ -45,8 +45,8 @@ class Study:
     """Whether the fastest stock solver is a factorisation."""
 
     def draw(self, count: int, seed: int) -> Array:
-        shape = count, len(self.matrices) - 1
-        return np.exp(np.random.default_rng(seed).uniform(*np.log(self.bounds), shape))
+        (low, high), shape = np.log(self.bounds), (count, len(self.matrices) - 1)
+        return np.exp(np.random.default_rng(seed).uniform(low, high, shape))
 
     def system(self) -> rbpc.AffineSystem:
         load = vector(self.load)

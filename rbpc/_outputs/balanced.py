@@ -5,6 +5,8 @@ to have like units, which symmetry ensures. Dividing each row by its unit and by
 unknown does so too, and changes no solution.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rbpc._outputs.family import Family, products
@@ -36,7 +38,9 @@ class _Rescaled:
         self._family, self._factors = family, factors
         self.comm, self.sizes, self.null_space = family.comm, family.sizes, family.null_space
         self.loads = family.loads * factors
-        self.matrices = [A.convert("aij", PETSc.Mat()) for A in family.matrices]
+        self.matrices: Sequence[PETSc.Mat] = [
+            A.convert("aij", PETSc.Mat()) for A in family.matrices
+        ]
         left = self.matrices[0].createVecLeft()
         left.setArray(factors)
         for A in self.matrices:

@@ -32,6 +32,7 @@ class Estimates(NamedTuple):
     products: Array
     """‖r_p‖·‖r_d‖ for each output."""
     displacement: Array
+    """As in a `Solution`."""
     shortfall: Array
     """The squared factor by which a residual is too large for a gradient or for the sentinel."""
     sensitivities: Array
@@ -58,10 +59,12 @@ class Batch:
         self.values = np.zeros((count, outputs.count), Scalar)
         coefficients = request.gradient * (samples.theta.shape[1] + samples.phi.shape[1])
         self.known = Estimates(
-            np.zeros((count, len(outputs.owners)), Scalar),
-            *np.zeros((2, count, outputs.count)),
-            *np.zeros((2, count)),
-            np.zeros((count, len(outputs.adjoints), coefficients), Scalar),
+            terms=np.zeros((count, len(outputs.owners)), Scalar),
+            rounding=np.zeros((count, outputs.count)),
+            products=np.zeros((count, outputs.count)),
+            displacement=np.zeros(count),
+            shortfall=np.zeros(count),
+            sensitivities=np.zeros((count, len(outputs.adjoints), coefficients), Scalar),
         )
 
     @property
@@ -113,7 +116,7 @@ class Batch:
         """For each of these samples, whether no basis can help it, since rounding is too large."""
         rounding = self.known.rounding.take(rows, 0)
         floor = np.maximum(self.errors(rows) / 2, self.request.allowed(self.values.take(rows, 0)))
-        return self._comm.agree((rounding > floor).any(axis=1))
+        return np.asarray(self._comm.agree((rounding > floor).any(axis=1)))
 
     def shortfalls(self, rows: Array, solution: Solution) -> Array:
         """For each sample and problem, the squared factor by which the residual is too large."""
@@ -160,7 +163,7 @@ class Batch:
         """For each of these samples, those of the first or the second order."""
         places, calibration = self.sizes[rows] - FULL, self._calibration
         table = np.zeros((places.max(initial=0) + 1, len(calibration.constants(0)[order])))
-        for size in np.flatnonzero(np.bincount(places)[-FULL:]):
+        for size in np.flatnonzero(np.bincount(places)[-FULL:]).tolist():
             table[size - FULL] = calibration.constants(size)[order]
         return table.take(places, axis=0)
 

@@ -123,8 +123,8 @@ def _table(mus: Any, length: int | None) -> Array:
         raise TypeError(f"mus must hold real numbers; got entries of type {mus.dtype}")
     for start in range(0, len(mus), _CHECKED):
         piece = mus[start : start + _CHECKED]
-        if (row := _first_not_finite(np.where(piece.imag == 0, piece, np.nan))) is not None:
-            raise ValueError(f"{describe(start + row, piece[row])}, must be real and finite")
+        if (bad := _first_not_finite(np.where(piece.imag == 0, piece, np.nan))) is not None:
+            raise ValueError(f"{describe(start + bad, piece[bad])}, must be real and finite")
     return np.asarray(mus.real)
 
 

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
+from tqdm import tqdm
 
 from rbpc._outputs.batch import FULL, UNSEEN, Batch
 from rbpc._outputs.calibration import Coverage
@@ -51,19 +53,20 @@ class Study:
         length = _batch_length(self._family, outputs, mus.shape[1], request)
         # Each batch is spread over the whole list, so that the first sees all of a sorted one.
         stride = -(-len(mus) // length)
-        waiting, done, asked = list(range(stride)), [], len(mus)
+        waiting, asked = list(range(stride)), len(mus)
+        done: list[int] = []
         self._unaudited += len(mus)
         bar = progress(self._comm, "evaluate", total=len(mus), unit="sample", delay=_DELAY)
         with bar, np.errstate(all="ignore"):
             while waiting:
-                numbers = np.arange(waiting.pop(0), len(mus), stride)
+                numbers = np.arange(first := waiting.pop(0), len(mus), stride)
                 samples = Samples.of(self._comm, numbers, mus, tabulate)
-                batch, before = self._batch(samples, outputs, request, asked), bar.n
-                if not self._serve(batch, lambda count, n=before: bar.update(n + count - bar.n)):
+                batch = self._batch(samples, outputs, request, asked)
+                if not self._serve(batch, partial(_show, bar, bar.n)):
                     # The earlier batches were accepted by an estimate that has proved too low.
                     waiting, done, bar.n = waiting + done, [], len(numbers)
                 self._collect(batch, tabulate, result)
-                done, asked = [*done, numbers[0]], 0
+                done, asked = [*done, first], 0
         return result
 
     def _batch(self, samples: Samples, outputs: Outputs, request: Request, asked: int) -> Batch:
@@ -168,6 +171,10 @@ class Study:
             result.gradients[numbers] = self._comm.agree(gradients)
         self._learner.allowance.serve(reduced)
         self._family.count(reduced, self._learner.size)
+
+
+def _show(bar: tqdm, earlier: int, passed: int) -> None:
+    bar.update(earlier + passed - bar.n)
 
 
 def _mostly_passes(batch: Batch, trial: Array) -> bool:

@@ -106,6 +106,13 @@ def test_values_at_points(plate):
     plate.check([point, misfit, mean], [point * dx(one.mesh()), misfit, u * dx])
 
 
+def test_any_function_of_a_point_value_is_assembled():
+    plate = Plate()
+    points = fd.VertexOnlyMesh(plate.mesh, [(0.7, 0.33)])
+    output = interpolate(plate.u, fd.FunctionSpace(points, "DG", 0)) ** 3 * dx(points)
+    assert len(warnings_of(lambda: plate.check([output], count=4))) == 1
+
+
 def test_a_second_call_assembles_nothing_unless_an_input_has_changed(plate):
     weight, level = fd.Function(plate.V).assign(1), fd.Constant(1.0)
 
@@ -179,7 +186,8 @@ def test_the_fields_of_a_singular_saddle_point():
     solver = ParametricSolver(a, 0, w, bcs, parameters=[nu], nullspace=constants)
     velocity, pressure = w.subfunctions
     outputs = [x * velocity.sub(1) * dx, fd.split(w)[1] * ds(2), inner(velocity, velocity) * dx]
-    outputs.append(pressure**2 * dx)
+    points = fd.VertexOnlyMesh(mesh, [(0.3, 0.6)])
+    outputs += [pressure**2 * dx, interpolate(w[0], fd.FunctionSpace(points, "DG", 0)) * dx(points)]
     mus = np.linspace(0, 9, 100)
     result = solver.evaluate(mus, outputs, rtol=1e-5)
     assert solver.stats.solves - solver.stats.hits < 60

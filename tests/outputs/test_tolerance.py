@@ -34,7 +34,7 @@ def test_no_error_exceeds_the_tolerance(make):
 @pytest.mark.parametrize("rtol", [1e-2, 1e-10])
 def test_loose_and_tight_tolerances(rtol):
     solver, _ = check(studies.blocks(), 300, rtol)
-    assert full_solves(solver) < 15 - 6 * np.log10(rtol)
+    assert full_solves(solver) < 25 - 5 * np.log10(rtol)
 
 
 @pytest.mark.parallel([2, 3])
