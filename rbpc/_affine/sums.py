@@ -64,13 +64,14 @@ def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
     """
     if not native.has_rows(A):
         return A
-    counts = [[np.count_nonzero(part.values), len(part.values)] for part in native.parts(A)]
-    nonzero, stored = Comm(A.comm).sum(np.sum(counts, axis=0))
+    values = [part.values for part in native.parts(A)]
+    counts = [sum(int(np.count_nonzero(v)) for v in values), sum(map(len, values))]
+    nonzero, stored = Comm(A.comm).sum(counts)
     if 2 * nonzero >= stored:
         return A
-    starts, columns, values = A.getValuesCSR()
-    kept = np.flatnonzero(values)
-    csr = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], values[kept]
+    starts, columns, all_values = A.getValuesCSR()
+    kept = np.flatnonzero(all_values)
+    csr = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], all_values[kept]
     copy = PETSc.Mat().create(A.comm)
     copy.setSizes(A.getSizes())
     copy.setType(A.getType())
@@ -95,7 +96,7 @@ def _share_a_pattern(terms: Sequence[PETSc.Mat]) -> bool:
     return all(
         np.array_equal(part.starts, first.starts)
         and np.array_equal(part.columns, first.columns)
-        and (first.ghosts is None or np.array_equal(part.ghosts, first.ghosts))  # type: ignore[arg-type]
+        and (first.ghosts is None or np.array_equal(part.ghosts, first.ghosts))
         for first, *others in zip(*map(native.parts, terms), strict=True)
         for part in others
     )

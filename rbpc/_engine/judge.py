@@ -63,7 +63,8 @@ def judge(attempt: Attempt, ending: Ending) -> Verdict:
 def remedy(attempt: Attempt, ending: Ending, verdict: Verdict) -> Attempt | None:
     """The next attempt, if the verdict calls for one and there is one left. Collective."""
     another = None if verdict.remedy is None else _next(attempt, ending, verdict)
-    if another is None and verdict.hides_rows:
+    # A strict caller measures the small rows itself, and mends them or raises.
+    if another is None and verdict.hides_rows and not attempt.plan.rules.strict:
         attempt.plan.learner.warn_once(_SMALL_ROWS)
     return another
 

@@ -87,6 +87,12 @@ def test_what_one_solver_saves_another_loads(small, make, folder):
 
 
 @parallel
+def test_a_fixed_basis_is_saved_too(case1, basis, make, folder):
+    make(rbpc.Solver, case1, basis, given={"save": folder / "basis"}).solve([0.3])
+    assert len(rbpc.Basis.load(folder / "basis")) == len(basis) == 3
+
+
+@parallel
 def test_solvers_with_one_pool_learn_together(small, make, folder):
     alone = misses(rbpc.Solver(small), 24)
     solvers = [make(rbpc.Solver, small, given={"pool": folder / "pool"}) for _ in range(3)]

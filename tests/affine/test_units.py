@@ -10,6 +10,7 @@ from support import chain, counting, to_array, to_vec, true_residual
 
 import rbpc
 
+pytestmark = pytest.mark.filterwarnings("error:rbpc")
 parallel = pytest.mark.parallel([1, 2, 3])
 KINDS = {
     "uncoupled": families.two_fields,
