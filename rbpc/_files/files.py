@@ -35,7 +35,7 @@ class Files:
         self._basis: Basis | None = None
         self._saver: Saver | None = None
         self._pool: Pool | None = None
-        self._at_exit: weakref.finalize | None = None  # type: ignore[type-arg]
+        self._at_exit: weakref.finalize | None = None
         if options.pool and not options.learn:
             comm.warn(f"-{stem}pool is ignored, since this solver does not learn")
 
