@@ -78,7 +78,7 @@ def test_foreign_and_damaged_files_are_named_once_and_left_alone(system, folder)
     assert WORLD.rank or junk.items() <= contents(folder).items()
 
 
-@parallel
+@pytest.mark.parallel([2])
 @pytest.mark.parametrize("forged", [False, True], ids=["a flipped bit", "NaN"])
 def test_damage_behind_a_sound_sketch_costs_only_that_file(system, folder, forged):
     work(system, folder, MUS[100:120])
@@ -127,7 +127,7 @@ def test_the_files_of_another_problem_are_neither_read_nor_removed(
     assert before.items() <= contents(folder).items()
 
 
-@parallel
+@pytest.mark.parallel([2])
 @pytest.mark.parametrize("cause", [errno.EROFS, errno.ENOSPC])
 def test_a_folder_that_cannot_be_written_is_still_read(system, folder, cause, monkeypatch):
     def refuse(file, position, data):

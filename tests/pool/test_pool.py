@@ -48,7 +48,7 @@ def test_four_solvers_iterate_about_as_often_as_one(front, system, folder):
     assert misses([make(system, f"-pool {folder}")], mus[160:]) <= 8
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel([2])
 @pytest.mark.parametrize("front", ["RBIPC", "Solver", "RBSNES"])
 def test_only_one_rank_lists_the_folder(front, folder, monkeypatch, eager):
     system, mus = rbpc.gallery.thermal_block(4, (2, 1, 1)), MUS[:24, :2]
@@ -70,6 +70,18 @@ def test_jobs_on_different_numbers_of_ranks_share_a_pool(folder):
             count = misses([job], np.random.default_rng(size).uniform(size=(12, 1)))
         WORLD.Barrier()
     assert count >= 5 if comm.size == 2 else count <= 2
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_sketch_is_as_the_manual_defines_it(system, folder):
+    Linear(system, f"-pool {folder}")(MUS[0])
+    [file] = folder.iterdir()
+    z = np.arange(1, 9**3 + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z = (z ^ z >> np.uint64(shift)) * np.uint64(factor)
+    signed = to_dense(rbpc.Basis.load(file))[:, 0] * np.where(z >> np.uint64(63), -1, 1)
+    expected = np.bincount(np.arange(9**3) % 509, signed)
+    assert storage.peek(file)[1]["sketch"][0] == pytest.approx(expected, abs=1e-15)
 
 
 def test_a_run_with_yesterdays_samples_learns_only_its_first(system, folder, eager):

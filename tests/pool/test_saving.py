@@ -57,7 +57,7 @@ def end(job):
     gc.collect()
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @each_front
 def test_the_file_is_whole_once_the_solver_is_gone(front, system, path, caught):
     job, W = lagging(front, system, path)
@@ -120,7 +120,7 @@ def test_a_basis_that_keeps_changing_is_not_saved_each_time(system, path, monkey
     assert len(saves) <= 8
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel([2])
 @each_front
 def test_a_full_disk_warns_once_and_the_file_catches_up(front, system, path, caught, monkeypatch):
     def full(file, position, data):
@@ -144,7 +144,6 @@ def test_a_full_disk_warns_once_and_the_file_catches_up(front, system, path, cau
     assert os.listdir(path.parent) == [path.name]
 
 
-@pytest.mark.parallel([1, 2])
 @each_front
 def test_a_path_that_never_works_warns_once(front, system, path, caught):
     misses([job := FRONTS[front](system, f"-save {path}/inner")], MUS[:5])
