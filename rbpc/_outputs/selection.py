@@ -9,7 +9,7 @@ from rbpc._petsc import Array
 
 # An output's error is a product, so half of the digits that it lacks are asked of each factor, and
 # these more, lest the noise of a correction spoil other samples. No correction needs over 5.
-_EXTRA_DIGITS, _MOST_DIGITS = 1.0, 5.0
+_EXTRA_DIGITS, _MOST_DIGITS = 1.3, 5.0
 # A value near zero has any excess. More than this says nothing further.
 _LARGEST_SCORE = 1e12
 

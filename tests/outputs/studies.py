@@ -6,7 +6,7 @@ import families
 import numpy as np
 import scipy.sparse as sp
 from families import Family, bump, constant, grid, laplacian
-from scipy.sparse.linalg import spsolve
+from petsc4py import PETSc
 from support import to_mat, to_vec
 
 import rbpc
@@ -24,7 +24,7 @@ class Study:
     def solver(self, **settings):
         system = self.family.system()
         if self.singular:
-            constants = rbpc._petsc.PETSc.NullSpace().create(constant=True)
+            constants = PETSc.NullSpace().create(constant=True)
             for A in system.matrices:
                 A.setNullSpace(constants)
                 A.setTransposeNullSpace(constants)
@@ -39,9 +39,13 @@ class Study:
         return np.exp(replace(self.family, ranges=np.log(self.family.ranges)).points(count, seed))
 
     def exact(self, mus):
-        solutions = map(self._solution, mus)
-        images = lambda x: (M.conj().T @ x if sp.issparse(M) else M for M in self.outputs)  # noqa: E731
-        return np.array([[np.vdot(image, x) for image in images(x)] for x in solutions])
+        terms = np.array([A.toarray() for A in self.family.matrices])
+        x = np.array([self._solution(terms, np.ravel(mu)) for mu in mus])
+        columns = [
+            (x.conj() * (M @ x.T).T).sum(axis=1) if sp.issparse(M) else x @ M.conj()
+            for M in self.outputs
+        ]
+        return np.transpose(columns)
 
     def differences(self, mus, step=1e-5):
         """Central differences of the true values."""
@@ -53,13 +57,14 @@ class Study:
             ]
         )
 
-    def _solution(self, mu):
-        A, b = self.family.at(mu)
+    def _solution(self, terms, mu):
+        A = np.tensordot(self.family.theta(mu), terms, 1)
+        b = np.array(self.family.phi(mu)) @ self.family.vectors
         if self.singular:
-            x = np.append(0, spsolve(A[1:, 1:], (b - b.mean())[1:]))
+            x = np.append(0, np.linalg.solve(A[1:, 1:], (b - b.mean())[1:]))
             return x - x.mean()
-        rows = sp.diags(1 / abs(A).max(axis=1).toarray().ravel())
-        return spsolve((rows @ A).tocsc(), rows @ b)
+        rows = abs(A).max(axis=1)
+        return np.linalg.solve(A / rows[:, None], b / rows)
 
 
 def probes(side, fields=1, field=0):
