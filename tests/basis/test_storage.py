@@ -238,7 +238,8 @@ def test_a_foreign_basis_costs_iterations_but_not_accuracy(path, change):
         order = np.random.default_rng(0).permutation(9**3)
         A = to_mat(to_sparse(system.matrix(mu))[order][:, order].sorted_indices())
         b = to_vec(to_array(system.rhs(mu))[order])
-    assert solve(make_ksp(f"-ksp_type cg {RBPC} -pc_rb_load {path}"), A, b) > 3
+    solve(ksp := make_ksp(f"-ksp_type cg {RBPC} -pc_rb_load {path}"), A, b)
+    assert context_of(ksp).stats.iterations > 3
 
 
 @pytest.mark.parallel([1, 2])
