@@ -17,8 +17,9 @@ from rbpc._petsc import EPS, Array, Scalar
 
 # A sample is solved to a residual of rtol / 10, or of this if less, and then refined.
 _LOOSEST = 1e-6
-# The digits of one refinement. Its change to a value bounds the error that it leaves.
-_REFINING_DIGITS = 2.0
+# The digits of one refinement. A slow mode may survive it, so the error that it leaves is taken to
+# be a multiple of its change to a value.
+_REFINING_DIGITS, _LEFT = 2.0, 3.0
 # That change may cancel by chance, so this share of what it would be without cancelling is added.
 _UNCANCELLED = 0.1
 # A refinement that is over this share of the last one is rounding error.
@@ -161,9 +162,9 @@ def _refined(
         images = outputs.images(x[None])
         terms = comm.sum(outputs.pairings(x[None], outputs.vectors, images)) + outputs.constants
         g = outputs.loads(sample.psi, outputs.vectors, images)[0]
-        spread = abs(g) @ (_UNCANCELLED * abs(step) + EPS * abs(x))
+        spread = abs(g) @ (_LEFT * _UNCANCELLED * abs(step) + EPS * abs(x))
         change, spread, reach = comm.sum([g.conj() @ step, spread, abs(g) @ weights])
-        errors = abs(outputs.change(change[None])) + abs(outputs.change(spread[None]))
+        errors = _LEFT * abs(outputs.change(change[None])) + abs(outputs.change(spread[None]))
         errors += outputs.rounding(sample.psi, terms)
         # The step may have missed the rows of an output, and the next may be anywhere.
         (largest,) = comm.max([(abs(step) / np.where(weights > 0, weights, np.inf)).max(initial=0)])
