@@ -63,7 +63,7 @@ class Attempt:
 def first_attempt(plan: Plan, guess: Guess) -> Attempt:
     """Let the smoother choose itself, and iterate ahead of the host where that pays. Collective."""
     pc, ladder = Preconditioner(plan, guess.digits), plan.ladder
-    if ladder is not None and guess.digits > 0 and plan.rules.tests:
+    if ladder is not None and guess.digits > 0 and plan.rules.host_tests:
         pc.prepare(guess.digits + (margin := expected_margin(plan, guess)))
         if ladder.leads(guess.digits, margin):
             start = guess.measure(plan, guess.write(plan, plan.x) if guess.fit is None else plan.x)
@@ -74,7 +74,7 @@ def first_attempt(plan: Plan, guess: Guess) -> Attempt:
 
 
 def climbed(failed: Attempt, run: Run) -> Attempt | None:
-    """Do the solve for the host, if the ladder can take a step at all. Collective."""
+    """After the host has failed, solve from the guess with stronger smoothers. Collective."""
     plan, guess, ladder = failed.plan, failed.guess, failed.plan.ladder
     if ladder is None or ladder.unsolvable.waiting:
         return None

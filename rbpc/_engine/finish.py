@@ -16,7 +16,7 @@ class Ending:
     """The evidence on one attempt, for the judge."""
 
     run: Run
-    """The host's."""
+    """How the host's run ended."""
     work: float = 0.0
     """That of the host's run."""
     result: Refined | None = None
@@ -44,7 +44,7 @@ def finish(attempt: Attempt, run: Run) -> Ending:
     work = run.iterations * smoother.iteration_cost(plan.learner.prices)
     if not run.met_tolerance:
         _keep_the_better(attempt, run)
-        result = None if rules.tests else Refined(plan.goal.measure(plan.x), last=run)
+        result = None if rules.host_tests else Refined(plan.goal.measure(plan.x), last=run)
         return Ending(run, work, result, miss=attempt.miss)
     untouched = attempt.from_guess and not run.iterations
     if untouched and attempt.start is None and _host_has_measured(attempt, run):
@@ -65,9 +65,9 @@ def finish(attempt: Attempt, run: Run) -> Ending:
 
 
 def _host_has_measured(attempt: Attempt, run: Run) -> bool:
-    """Whether a test that x has passed as it stood leaves nothing to check."""
+    """Whether the host's test of the guess makes a check of our own needless."""
     plan, rules, fit = attempt.plan, attempt.plan.rules, attempt.guess.fit
-    decisive = rules.tests and (rules.true_norm or rules.own_test)
+    decisive = rules.host_tests and (rules.true_norm or rules.own_test)
     if not decisive or run.reason == Reason.CONVERGED_HAPPY_BREAKDOWN:
         return False
     uneven = None if fit is None else fit.uneven
@@ -101,7 +101,9 @@ def _improve(attempt: Attempt, run: Run, iterate: Iterate, miss: Miss) -> Refine
         if not (retested and iterate.gap.hides_rows):
             return Refined(iterate)
         return _refine_or_keep(attempt, iterate, limit // 2, 0.0, 0)
-    margin = MARGIN if miss.wild and run.iterations and rules.tests else miss.margin
+    margin = (
+        MARGIN if miss.rounding_dominates and run.iterations and rules.host_tests else miss.margin
+    )
     spare = max(2 * (run.iterations + attempt.ahead.iterations), SPARE_ITERATIONS)
     return _refine_or_keep(attempt, iterate, limit, margin, spare)
 
@@ -111,7 +113,7 @@ def _refine_or_keep(
 ) -> Refined:
     """As `refine`, but work on small rows alone is undone if it falls short, lest it harm x."""
     plan = attempt.plan
-    if iterate.gap.met or (iterate.gap.wanted()[0] > 0 and not plan.rules.own_test):
+    if iterate.gap.met or (iterate.gap.wanted().plain > 0 and not plan.rules.own_test):
         return refine(attempt.pc, iterate, limit, margin, spare)
     passed = plan.system.vector(plan.x.array_r)
     result = refine(attempt.pc, iterate, limit, margin, spare)

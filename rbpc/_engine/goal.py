@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,16 @@ from rbpc._guess.fit import SLACK, weigh
 from rbpc._petsc import COMPLEX, EPS, Array, PETSc, square
 from rbpc._petsc.system import System
 
-# Where rounding alone would excuse a relative residual above this, x has blown up on a singular
-# matrix. That is no solution, unless a test of the program's says so.
+# Rounding excuses no relative residual above this. It would mean that x has blown up on a singular
+# matrix.
 _SINGULAR = 1e-3
+
+
+class Digits(NamedTuple):
+    """Decimal digits of a residual: as it is, and with each row divided by its size."""
+
+    plain: float
+    scaled: float
 
 
 @dataclass(frozen=True)
@@ -24,7 +32,7 @@ class Gap:
     plain: float
     scaled: float
     """With each row divided by its size."""
-    room: tuple[float, float]
+    room: Digits
     """In those two senses, the digits down to the level of rounding."""
     strict: bool
     """Whether the plain tolerance is wanted even below that level."""
@@ -42,12 +50,12 @@ class Gap:
     @property
     def hides_rows(self) -> bool:
         """Whether small rows lack more than the plain norm shows."""
-        return self.wanted()[1] > max(self.plain, 0)
+        return self.wanted().scaled > max(self.plain, 0)
 
-    def wanted(self, margin: float = 0.0) -> tuple[float, float]:
+    def wanted(self, margin: float = 0.0) -> Digits:
         """In each sense, the digits to the tolerance and a margin, as far as they can be had."""
-        room = max(self.room[0], self.plain) if self.strict else self.room[0]
-        return min(self.plain + margin, room), min(self.scaled + margin, self.room[1])
+        room = max(self.room.plain, self.plain) if self.strict else self.room.plain
+        return Digits(min(self.plain + margin, room), min(self.scaled + margin, self.room.scaled))
 
 
 @dataclass(frozen=True)
@@ -116,13 +124,13 @@ class Goal:
         """Both are relative to b, as it is and with the rows scaled."""
         rules = self._rules
         floors = [4 * EPS * max(1.0, product) for product in products]
-        if not rules.tests and min(floors) > _SINGULAR:
+        if min(residuals) > _SINGULAR:
             floors = [4 * EPS] * 2
         rtol = max(rules.rtol, rules.atol / (float(self._norms[0]) or 1.0), 1e-18)
         tolerances = rtol, SLACK * rtol if rules.weights is None else math.inf
         plain, scaled = map(_digits, residuals, tolerances)
-        above, scaled_above = map(_digits, residuals, floors)
-        return Gap(residuals[0], plain, scaled, (above, scaled_above), rules.strict)
+        room = Digits(*map(_digits, residuals, floors))
+        return Gap(residuals[0], plain, scaled, room, rules.strict)
 
     def _sum(self, squares: list[float]) -> Array:
         """The roots of their sums over the ranks. The first reduction brings the norms of b too."""

@@ -70,7 +70,7 @@ class Miss:
     """The digits that it has gained over the program's own start."""
     shares: Array | None
     """Each row's share of its squared residual."""
-    wild: bool
+    rounding_dominates: bool
     """Whether it was so bad that the residual which a host tests afterwards is mostly rounding."""
     margin: float
     """The digits to go beyond the tolerance, for a solution that is to be learned."""
@@ -97,13 +97,13 @@ def assess(plan: Plan, guess: Guess, measured: Iterate) -> Miss:
     if guess.fit is not None:
         before = 1.0 if plan.start is None else learner.comm.agree(guess.fit.before)
         gained = digits_between(before, gap.residual)
-    wild = 100 * EPS * gap.residual > rules.rtol
+    far_off = 100 * EPS * gap.residual > rules.rtol
     if rules.margin is not None or plan.backed_off:
-        return Miss(gap, gained, None, wild, rules.margin or 0.0)
+        return Miss(gap, gained, None, far_off, rules.margin or 0.0)
     near = gap.digits <= min(_FEW_DIGITS, gained)
     early = len(learner.block) < _FIRST_VECTORS and (gained >= 1 or not rules.keeps_user_pc)
     margin = MARGIN * (plan.learns and (near or early))
-    return Miss(gap, gained, plan.goal.shares(measured.r), wild, margin)
+    return Miss(gap, gained, plan.goal.shares(measured.r), far_off, margin)
 
 
 def expected_margin(plan: Plan, guess: Guess) -> float:
@@ -111,20 +111,20 @@ def expected_margin(plan: Plan, guess: Guess) -> float:
     return MARGIN * (plan.learns and guess.digits <= _FEW_DIGITS)
 
 
-def _least_residual(plan: Plan, none: Guess) -> Guess:
+def _least_residual(plan: Plan, no_fit: Guess) -> Guess:
     learner, system, rtol = plan.learner, plan.system, plan.rules.rtol
     if (fit := learner.fit(system, plan.start, rtol)) is None:
-        return none
+        return no_fit
     # After a guess that passed the next is expected to, which spares a broadcast of the estimate.
     if learner.comm.size > 1 and learner.last_passed and plan.smoother.settled:
-        return Guess(0.0, none.epoch, fit)
+        return Guess(0.0, no_fit.epoch, fit)
     lacking, total = digits_between(fit.after, max(rtol, 1e-14)), fit.coefficients.sum()
     digits, finite = learner.comm.agree((lacking, math.isfinite(abs(total))))
     if not finite:
-        return none
-    guess, traits = Guess(digits, none.epoch, fit), learner.traits
+        return no_fit
+    guess, traits = Guess(digits, no_fit.epoch, fit), learner.traits
     # On an ill-conditioned matrix, a weak smoother gets further from the least energy.
-    work = learner.budget.whole_solve * digits / max(none.digits, 1)
+    work = learner.budget.whole_solve * digits / max(no_fit.digits, 1)
     weak = plan.smoother.apply_cost < 3 and work > _WORTH_GALERKIN * (len(learner.block) + 20)
     if weak and traits.hermitian and traits.definite and (coarse := learner.coarse(system, rtol)):
         # As a correction, it loses no digits to the rounding errors of the projection.
@@ -133,11 +133,13 @@ def _least_residual(plan: Plan, none: Guess) -> Guess:
     return guess
 
 
-def _least_energy(plan: Plan, none: Guess) -> Guess:
+def _least_energy(plan: Plan, no_fit: Guess) -> Guess:
     if (cycle := plan.cycle) is None:
-        return none
-    a = _galerkin(plan, none, cycle.coarse, cycle.size)
-    return none if plan.learner.comm.any(not np.isfinite(a).all()) else replace(none, fit=Fit(a))
+        return no_fit
+    a = _galerkin(plan, no_fit, cycle.coarse, cycle.size)
+    return (
+        no_fit if plan.learner.comm.any(not np.isfinite(a).all()) else replace(no_fit, fit=Fit(a))
+    )
 
 
 def _galerkin(plan: Plan, guess: Guess, coarse: Coarse, size: int) -> Array:

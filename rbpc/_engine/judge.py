@@ -43,19 +43,20 @@ def judge(attempt: Attempt, ending: Ending) -> Verdict:
         return Verdict(run.reason, Stage.CLIMBED)
     if result is None or ending.hit or not run.met_tolerance:
         return Verdict(run.reason)
-    gap, at_noise = result.iterate.gap, _at_noise(attempt, result)
+    gap = result.iterate.gap
+    plain_excused, scaled_excused = (_excused(attempt, result, room) for room in gap.room)
     if rules.own_test:
-        if gap.hides_rows and not at_noise[1]:
+        if gap.hides_rows and not scaled_excused:
             return Verdict(run.reason, Stage.STOCK, hides_rows=True)
         if gap.residual > 1 and run.iterations:  # Only a recurrence gone astray can have passed.
             return Verdict(run.reason, Stage.STOCK)
-        wild = ending.miss is not None and ending.miss.wild and attempt.guess.fit is not None
-        doubtful = result.tally.iterations or (wild and run.iterations)
+        far_off = attempt.guess.fit is not None and ending.miss and ending.miss.rounding_dominates
+        doubtful = result.tally.iterations or (far_off and run.iterations)
         return Verdict(run.reason, Stage.AGAIN if doubtful else None)
-    if gap.wanted()[0] > 0 and not at_noise[0]:
+    if gap.wanted().plain > 0 and not plain_excused:
         failure = result.last.reason if result.last.reason < 0 else Reason.DIVERGED_MAX_IT
         return Verdict(Reason.DIVERGED_NANORINF if gap.plain == math.inf else failure, Stage.STOCK)
-    if gap.wanted()[1] > 0 and not at_noise[1]:
+    if gap.wanted().scaled > 0 and not scaled_excused:
         return Verdict(run.reason, Stage.STOCK, hides_rows=True)
     return Verdict(run.reason, Stage.AGAIN if ending.stale_norm else None)
 
@@ -91,11 +92,9 @@ def _next(attempt: Attempt, ending: Ending, verdict: Verdict) -> Attempt | None:
     return rescue or (as_stock(attempt) if altered else None)
 
 
-def _at_noise(attempt: Attempt, result: Refined) -> list[bool]:
-    """Whether the plain residual, and the scaled one, are as small as the operator allows.
+def _excused(attempt: Attempt, result: Refined, room: float) -> bool:
+    """Whether a residual, ``room`` digits above its estimate of rounding, can get no smaller.
 
     A matrix-free operator may be inexact, as by finite differences. A stored one only rounds.
     """
-    inexact = result.at_noise and not has_entries(attempt.plan.system.A)
-    rooms = result.iterate.gap.room
-    return [inexact or (result.at_noise and room < _ROUNDING_UNSEEN) for room in rooms]
+    return result.at_noise and (room < _ROUNDING_UNSEEN or not has_entries(attempt.plan.system.A))

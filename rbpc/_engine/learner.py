@@ -1,4 +1,4 @@
-"""What is known of a sequence of systems, and how it comes to be more."""
+"""The basis, its guesses and its budget, kept between solves."""
 
 import math
 from collections import deque
@@ -37,8 +37,9 @@ class Learner:
     It holds no PETSc object, so it can outlive any solver and be shared among several.
 
     Attributes:
-        persistent: Whether the basis is saved or was given, so forgets only when it is full.
+        persistent: Whether the basis is saved, pooled or projected on, so is kept orthonormal.
         last_passed: Whether the last guess was the solution.
+        lag: The digits by which Eisenstat's norm overstates the true gain, as a running mean.
     """
 
     def __init__(self, comm: Comm, basis: Basis, P: PETSc.Mat) -> None:

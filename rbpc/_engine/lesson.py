@@ -17,7 +17,7 @@ from rbpc._stats import Entry, Outcome
 
 # In digits. A tolerance this near to the level of rounding leaves a guess no room to pass.
 _NEAR_ROUNDING = 2.0
-_VERDICTS = {Outcome.FAILED: "failed, not learned", Outcome.BACKED_OFF: "backed off"}
+_NOTES = {Outcome.FAILED: "failed, not learned", Outcome.BACKED_OFF: "backed off"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Report:
     """The true relative residual of the guess; NaN if it was not worked out."""
     residual: float
     """That of the solution, likewise."""
-    verdict: str
+    note: str
+    """For the monitor: whether it was learned, and if not, why."""
     entry: Entry
     """For the solver's totals."""
 
@@ -66,14 +67,14 @@ def learn(attempt: Attempt, ending: Ending, reason: int, tally: Tally) -> Report
         size=len(learner.block),
         memory=len(learner.block) * learner.block.sizes[1] * np.dtype(Scalar).itemsize,
         max_size=plan.options.max_size if plan.options.learn else None,
-        near_rounding=gap is not None and gap.room[0] - gap.plain < _NEAR_ROUNDING,
+        near_rounding=gap is not None and gap.room.plain - gap.plain < _NEAR_ROUNDING,
     )
     first, last = (
         known.residual if known else math.nan for known in (miss.gap if miss else gap, gap)
     )
-    verdict = "learned" if added else _VERDICTS.get(outcome, "not learned")
+    note = "learned" if added else _NOTES.get(outcome, "not learned")
     counted = ending.run.iterations
-    return Report(reason, counted, iterations - counted, first, last, verdict, entry)
+    return Report(reason, counted, iterations - counted, first, last, note, entry)
 
 
 def _settle(

@@ -7,7 +7,7 @@ from functools import cached_property
 from rbpc._engine.cycles import Cycle
 from rbpc._engine.goal import Goal
 from rbpc._engine.learner import Learner
-from rbpc._engine.rules import NORMAL_EQUATIONS, TRUST_REGIONS, Rules
+from rbpc._engine.rules import BOTH_WAYS, TRUST_REGIONS, Rules
 from rbpc._petsc import Array, PETSc, square
 from rbpc._petsc.krylov import digits_between
 from rbpc._petsc.options import Options
@@ -21,6 +21,7 @@ Monitor = Callable[[PETSc.KSP, int, float, PETSc.Vec], None]
 # A host with fewer iterations than these cannot make up for a smoother that is untried.
 _STEPS_TO_CHOOSE = 10
 
+_ONE_WAY = "-pc_rb_cycle {0} is ignored: -ksp_type {1} would need its transpose too."
 _RIGID_METHOD = (
     "-pc_rb_adaptive_gamma changes the preconditioner during a solve, which -ksp_type {0} does "
     "not allow, so the whole basis is used. Use -ksp_type fcg."
@@ -104,10 +105,13 @@ def decide_cycle(options: Options, rules: Rules, learner: Learner) -> Options:
         changes_test = rules.preconditioned_norm or (
             rules.method in TRUST_REGIONS and options.learn
         )
-        kind = "guess" if changes_test or rules.method in NORMAL_EQUATIONS else "symmetric"
+        kind = "guess" if changes_test or rules.method in BOTH_WAYS else "symmetric"
     elif kind == "auto":
         # The slow modes of a stationary iteration are just those that the basis holds.
         kind = "post" if gamma or rules.method == "richardson" else "guess"
+    elif kind != "guess" and rules.method in BOTH_WAYS:
+        learner.warn_once(_ONE_WAY.format(kind, rules.method))
+        kind = "guess"
     if kind == "guess" and options.adaptive_gamma and gamma:
         learner.warn_once("-pc_rb_adaptive_gamma has no effect under the cycle 'guess'.")
     return replace(options, cycle=kind, adaptive_gamma=gamma)

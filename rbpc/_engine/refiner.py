@@ -80,7 +80,7 @@ def refine(pc: Preconditioner, iterate: Iterate, limit: int, margin: float, spar
         if _change_course(plan, state):
             continue
         if state.iterate.gap.digits <= before.digits - _HALVING:
-            margin *= state.last.reason > 0
+            margin = margin if state.last.reason > 0 else 0.0
         elif careful:
             return replace(state, at_noise=state.last.met_tolerance)
         else:

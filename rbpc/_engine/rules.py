@@ -16,7 +16,8 @@ _STATIONARY = {"richardson", "chebyshev"}
 TAKE_A_GUESS = _NEED_SYMMETRY | _FLEXIBLE | _GENERAL | _STATIONARY
 """Other methods may ignore or refuse one."""
 TRUST_REGIONS = {"stcg", "nash", "gltr", "qcg"}
-NORMAL_EQUATIONS = {"lsqr", "cgls", "cgne"}
+BOTH_WAYS = {"bicg", "ibcgs", "lsqr", "cgls", "cgne"}
+"""They apply the preconditioner and its transpose in one solve."""
 
 AMPLE_ITERATIONS = 100
 """A limit from here on is only a safeguard. A lower one leaves no room for a trial that fails."""
@@ -52,7 +53,7 @@ class Rules:
     """Do not iterate past the tolerance until a guess has saved at least one digit."""
     counts_all: bool = False
     """The engine's own iterations count towards ``max_iterations``."""
-    tests: bool = True
+    host_tests: bool = True
     """False if no KSP of the program's tests the solution, so that the judge alone decides."""
     strict: bool = False
     """The tolerance must be met even where it lies below the level of rounding."""
@@ -64,7 +65,9 @@ class Rules:
     @classmethod
     def untested(cls, method: str, rtol: float, limit: int, **more: Any) -> "Rules":
         """Those of a solve to a true residual, which no KSP of the program's tests."""
-        return cls(method, rtol, 0.0, limit, takes_guess=True, true_norm=True, tests=False, **more)
+        return cls(
+            method, rtol, 0.0, limit, takes_guess=True, true_norm=True, host_tests=False, **more
+        )
 
     @property
     def needs_symmetry(self) -> bool:

@@ -33,7 +33,7 @@ def _run_cycles(attempt: Attempt) -> Run:
     if plan.options.cycle == "guess" or rules.weights is not None or plan.goal.trivial:
         return Run(Reason.CONVERGED_ATOL)
     start = plan.goal.measure(plan.x)
-    if not 0 < (digits := start.gap.wanted()[0]) < math.inf:
+    if not 0 < (digits := start.gap.wanted().plain) < math.inf:
         return Run(Reason.CONVERGED_ATOL)
     pc.prepare(pc.digits)
     # In complex numbers, PETSc's flexible CG crawls unless the cycle is Hermitian.

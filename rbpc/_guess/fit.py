@@ -11,7 +11,9 @@ from rbpc._petsc import COMPLEX, EPS, Array, Scalar, square
 SLACK = 10.0
 """With each row divided by its size, a residual may be this many times the tolerance."""
 
+# Rows that differ by less cost a guess at most three digits, not worth a check of each hit.
 _UNEVEN = 1e3
+# The normal equations are ill-conditioned. If so many corrections do not settle, QR takes over.
 _REFINEMENTS = 2
 _geqrt, _trtrs, _potrf, _potrs = get_lapack_funcs(
     ("geqrt", "trtrs", "potrf", "potrs"), dtype=Scalar

@@ -14,6 +14,8 @@ Integer: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _DEFAULT_TEST = ctypes.cast(library.KSPConvergedDefault, c_void_p).value
 _BOOL_SIZE = 1 if PETSc.Sys.getVersion() >= (3, 24) else 4
 _GET_FAILURE = "PCGetFailedReason" + "Rank" * (PETSc.Sys.getVersion() < (3, 20))
+INNER_FAILURE = 4
+"""A code for `set_failure`: PC_FACTOR_OTHER."""
 _DEFERRED = 3
 _METHOD_FLAGS = (
     "KSP{}ConvergedNegativeCurvature",

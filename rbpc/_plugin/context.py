@@ -53,6 +53,6 @@ class Context(BaseContext[Learner]):
             self._learner.comm.print(
                 f"  rbpc{f' ({prefix})' if prefix else ''}: N = {len(self.basis)}, "
                 f"first residual {'unknown' if math.isnan(first) else format(first, '.2e')}, "
-                f"{steps}, {report.verdict}{smoother}"
+                f"{steps}, {report.note}{smoother}"
             )
         self._after_solve()

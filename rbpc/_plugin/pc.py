@@ -49,7 +49,9 @@ class RBIPC(Context):
         self._directions: list[bool] | None = None
         self._direct: Rules | None = None
         """Set if the KSP is preonly, and each application must solve the system."""
-        self._failure = 0
+        self._direct_rtol = _DIRECT_RTOL
+        self._reason: int | None = None
+        """Within a solve under preonly, how it has ended."""
 
     @property
     def extra_iterations(self) -> int:
@@ -71,6 +73,8 @@ class RBIPC(Context):
             self.reset(pc)
             self._smoother, self._settings = smoother, settings
         self._ksp_options |= under(own_prefix + "ksp_")
+        if "rtol" in self._ksp_options:
+            self._direct_rtol = PETSc.Options(own_prefix).getReal("ksp_rtol", self._direct_rtol)
         # KSPMatSolve calls no preSolve, so only the options can tell of preonly there.
         self._direct = self._direct_rules(self._ksp_options.get("type", ""), _DIRECT_RTOL)
 
@@ -92,8 +96,11 @@ class RBIPC(Context):
         engine = self._engine_of(pc)
         if "converged_rate" in self._ksp_options:
             hooks.guard_rate(ksp)
-        self._direct, self._failure = self._direct_rules(ksp.getType(), ksp.getTolerances()[0]), 0
-        if self._direct is None:
+        self._direct = self._direct_rules(ksp.getType(), ksp.getTolerances()[0])
+        if self._direct is not None:
+            self._reason = 0
+            native.set_failure(pc, 0)
+        else:
             self._caller = Caller(engine, ksp, self._system(pc, b, self._is_transposed(ksp, b)), x)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -120,8 +127,9 @@ class RBIPC(Context):
                 self._abandon()
             native.amend_reason(ksp, report.reason)
             self._count(pc, report)
-        elif self._failure:
-            native.amend_reason(ksp, self._failure)
+        elif self._reason is not None and self._reason < 0:
+            native.amend_reason(ksp, self._reason)
+        self._reason = None
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._describe(viewer) and self._smoother is not None:
@@ -157,7 +165,7 @@ class RBIPC(Context):
         named = not isinstance(self._smoother, Auto) or self._options.cycle != "auto"
         if method not in ("preonly", "none") or named:
             return None
-        rtol = min(float(self._ksp_options.get("rtol") or rtol), _DIRECT_RTOL)
+        rtol = min(value for value in (rtol, self._direct_rtol, _DIRECT_RTOL) if value >= 0)
         return Rules.untested("gmres", rtol, _DIRECT_LIMIT)
 
     def _is_transposed(self, ksp: PETSc.KSP, b: PETSc.Vec) -> bool:
@@ -185,15 +193,20 @@ class RBIPC(Context):
             engine = self._engine_of(pc)
             with closing(self._system(pc, r, transpose)) as system:
                 if self._direct is not None:
-                    report = solve_alone(engine, self._direct, system, z)
-                    self._failure = min(report.reason, 0)
-                    self._count(pc, report)
+                    self._solved_directly(pc, solve_alone(engine, self._direct, system, z))
                     return
                 # Eigenvalues are estimated for the smoother alone, which is what their KSP gets.
                 plan = engine.plan(Rules(preconditioned_norm=self._estimators > 0), system, z)
                 action(Preconditioner(plan, plan.digits))
         if self._smoother is not None and (failure := self._smoother.failure()):
             native.set_failure(pc, failure)
+
+    def _solved_directly(self, pc: PETSc.PC, report: Report) -> None:
+        if self._reason is not None:
+            self._reason = report.reason
+        elif report.reason < 0:  # KSPMatSolve calls no postSolve, and asks the PC.
+            native.set_failure(pc, native.INNER_FAILURE)
+        self._count(pc, report)
 
     def _count(self, pc: PETSc.PC, report: Report) -> None:
         self._extra_iterations += report.extra_iterations

@@ -7,7 +7,7 @@ from rbpc._policy.backoff import Backoff
 # Credit, in units of a solve with no basis:
 _ADVANCE = 1.5  # at the start;
 _POOLED_ADVANCE = 9.0  # or in a pool, where others' vectors help only after a few of its own;
-_FOR_PROMISE = 3.0  # for guesses that come to hold all of the load, if only to a digit;
+_FOR_PROMISE = 3.0  # for guesses that come to remove most of ‖b‖²;
 _FOR_PROGRESS = 20.0  # for guesses that improve from useless to perfect;
 _CEILING = 12.0  # the most that past savings leave for a sequence that has turned random.
 # A pause lasts, if it can, until the overdraft is only this share of the work done meanwhile.

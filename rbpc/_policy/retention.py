@@ -8,7 +8,7 @@ SHORT_MEMORY = 32
 # The share of the vectors that a compression keeps, with drift and without.
 _KEPT = {True: 0.75, False: 0.9}
 # Without drift, compressing a large basis loses more than the room gains, unless this share of
-# guesses miss. With each solve, earlier ones count for the second factor less.
+# guesses miss. Each solve multiplies the weight of earlier ones by `_FADING`.
 _MOSTLY_MISSING, _FADING = 0.75, 0.9
 
 
@@ -17,13 +17,13 @@ class Retention:
 
     def __init__(self) -> None:
         self._missing, self._passed_over = 1.0, 0
-        self._projections = Backoff()
+        self._compressions = Backoff()
 
     def hit(self) -> None:
         """Note a guess that has passed."""
         self._missing *= _FADING
         if self._missing <= 1 - _MOSTLY_MISSING:
-            self._projections.succeeded()
+            self._compressions.succeeded()
 
     def miss(self, size: int, max_size: int, drifts: bool, persistent: bool) -> int | None:
         """The vectors to keep before a new one is added; None to leave the basis as it is.
@@ -40,12 +40,12 @@ class Retention:
             return None
         self._passed_over = 0
         if persistent and not drifts:  # It counts as a failure until most guesses pass.
-            self._projections.tick(self._projections.pause)
-            self._projections.failed()
+            self._compressions.tick(self._compressions.pause)
+            self._compressions.failed()
         return int(_KEPT[drifts] * min(size, max_size))
 
     def is_saturated(self, size: int, max_size: int) -> bool:
         """Whether the next new vector would be passed over, unless the sequence drifts."""
-        wait = max(self._projections.pause * size // 8, size * (self._missing < _MOSTLY_MISSING))
+        wait = max(self._compressions.pause * size // 8, size * (self._missing < _MOSTLY_MISSING))
         large = _KEPT[False] * max_size >= SHORT_MEMORY
         return size == max_size and large and self._passed_over < wait

@@ -16,7 +16,7 @@ from plugin.promise import (
     residual,
     solution,
 )
-from support import RBPC, context_of, make_ksp, options, to_array, to_mat, to_vec
+from support import RBPC, context_of, counting, make_ksp, options, to_array, to_mat, to_vec
 
 F = np.ones(144)
 VARYING = "-pc_type bjacobi -pc_bjacobi_blocks 3 -sub_ksp_type gmres -sub_ksp_rtol 0.1"
@@ -56,9 +56,9 @@ def test_a_stale_start_cannot_hide_behind_a_penalty(text):
 @parallel
 @each_host
 def test_the_true_residual_is_met_from_the_first_solve_and_after_backing_off(host):
-    scale = sp.diags(np.where(np.arange(144) % 7, 1, 1e3))
-    S, ksp = scale @ plate(12), host.ksp("jacobi", "gmres", rtol=1e-4)
-    for f in noise(40):
+    scale = sp.diags(np.where(np.arange(1600) % 7, 1, 1e3))
+    S, ksp = scale @ (plate(40) + sp.eye(1600)), host.ksp("jacobi", "gmres", rtol=1e-4)
+    for f in noise(30, 1600):
         assert residual(solution(ksp, S, f), S, f) <= 1e-4
     assert " 0 backed off" not in str(host.context(ksp).stats)
 
@@ -83,7 +83,8 @@ def test_a_rerun_keeps_an_explicit_transpose():
         return REASONS.CONVERGED_RTOL if norm <= 1e-8 * np.linalg.norm(f) else REASONS.ITERATING
 
     ksp.setConvergenceTest(test)
-    assert error(solution(ksp, S, f, transposed=True), S.T, f) < 1e-5
+    with counting("KSPSolveTranspose"):  # The log insists that each event ends as it has begun.
+        assert error(solution(ksp, S, f, transposed=True), S.T, f) < 1e-5
     assert len(runs) == 2
 
 
@@ -153,3 +154,34 @@ def test_a_penalty_on_a_row_that_the_sample_has_missed():
     ksp.setOperators(to_mat(S))
     ksp.solve(to_vec(f), x := to_vec(np.arange(3600) == 1234))
     assert error(to_array(x), S, f) < 1e-4
+
+
+@parallel
+@pytest.mark.parametrize("method", ["gmres", "cg"])
+@pytest.mark.parametrize("excess", [1.0, 1e-4])
+def test_an_x_that_has_blown_up_is_no_solution(method, excess):
+    """The program has forgotten the null space, and its load has no solution."""
+    ksp, S, f = (
+        make_ksp(f"{RBPC} -ksp_type {method} -ksp_max_it 300"),
+        plate(12, ends=0.0),
+        noise(1)[0],
+    )
+    solution(ksp, S, f - f.mean() + excess)
+    assert ksp.reason < 0
+
+
+@pytest.mark.skipif(not hasattr(PETSc.KSP, "matSolve"), reason="this petsc4py has no matSolve")
+def test_preonly_reports_a_column_that_it_cannot_solve():
+    ksp = make_ksp(f"-ksp_type preonly -ksp_rtol PETSC_DEFAULT {RBPC}")
+    ksp.setOperators(to_mat(plate(4, ends=0.0)))
+    B = to_mat(np.diag(np.arange(16) == 0) * 1.0).convert("dense")
+    ksp.matSolve(B, B.duplicate())
+    assert ksp.reason < 0
+
+
+@parallel
+@pytest.mark.filterwarnings("ignore:.*would need its transpose")
+def test_a_method_that_needs_the_transpose_gets_no_cycle():
+    ksp = AS_PC.ksp("jacobi", "bicg", rb="-cycle post")
+    for mu in (0, 1, 0.5):
+        assert AS_PC.iterations(ksp, plate(12, mu) + 0.3 * sp.eye(144, k=1), F) < 80
