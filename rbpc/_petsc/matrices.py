@@ -66,7 +66,7 @@ def replace_zero_pivots(A: PETSc.Mat, diagonal: Array, sizes: Array) -> None:
 def spare_pivoting(pc: PETSc.PC) -> None:
     """If MUMPS has found its matrix definite, have it renew without scaling or a search for pivots.
 
-    That is a sixth faster. Should a later matrix need them, the PC fails and is made anew.
+    That is up to an eighth faster. Should a later matrix need them, the PC fails and is made anew.
     """
     if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
         factor = pc.getFactorMatrix()

@@ -62,7 +62,9 @@ def relaxation(task: Task, kind: Kind, prefix: str, omega: float, forward: bool 
         return Rung("jacobi", Costs(Jacobi.apply_cost), rate=1000), Jacobi()
     settings = {"pc_type": "sor", "pc_sor_omega": omega}
     settings |= {"pc_sor_local_forward": ""} if forward else {}
-    costs = Costs(1.5 + 22 * task.prices.vector, build=1)
+    # Rows that PETSc has grouped into inodes speed up a product, but not a sweep.
+    grouped = native.has_rows(P := task.system.P) and task.system.comm.any(native.has_inodes(P))
+    costs = Costs(1.5 + 1.5 * grouped + 22 * task.prices.vector, build=1)
     # Only by over-relaxing can it beat an incomplete factorisation.
     return Rung("sor", costs, rate=2 if omega > 1.3 else 20), Inner(prefix, settings, costs)
 
@@ -164,10 +166,7 @@ def _factorisations(task: Task, kind: Kind, prefix: str, factor: fill.Fill) -> I
         # With a cap it may reserve all that memory, so it gets one only near the bound.
         if 8 * size > FACTOR_BYTES or not (_is_small(task) or factor.counted):
             settings["mat_mumps_icntl_23"] = str(max(FACTOR_BYTES // 10**6, 1))
-        # Where separators are short, minimum fill orders as well as dissection, ten times faster.
-        if quick := operations < 300 * entries and not factor.has_dense_rows:
-            settings["mat_mumps_icntl_7"] = "2"
         renew = 25000 * rows + 1.2 * operations + 100 * factor.entries
-        work = 8000 * rows + 25 * entries, renew, 60 * product + 1e5 * rows * (not quick)
+        work = 6000 * rows + 25 * entries, renew, 60 * product + 1e5 * rows
         slowdown = math.sqrt(ranks)  # It gains less from more ranks than a product does.
         yield offer("mumps", settings, size <= FACTOR_BYTES * ranks, *(slowdown * w for w in work))
