@@ -63,7 +63,7 @@ class Auto(Smoother):
         return min(work / self.iteration_cost(self._task.prices), 1000 * digits)
 
     def prepare(self, task: Task) -> None:
-        self._task = task
+        self._task, is_new = task, task.traits.solves != self._last_solve
         if not self._smoothers or task.digits > 0:
             kind = rungs.Kind.of(task)
             if not self._smoothers or kind != self._kind:
@@ -71,9 +71,7 @@ class Auto(Smoother):
         if not task.may_choose:
             self._use(self._plain, self._smoothers[_PLAIN], "the solve allows no choice")
             self._active.prepare(task)
-        elif task.digits > 0 and (
-            task.traits.solves != self._last_solve or not self._ladder.solves
-        ):
+        elif task.digits > 0 and (is_new or not self._ladder.solves):
             self._begin()
         else:
             self._take(self._ladder.current)
@@ -261,10 +259,8 @@ class Auto(Smoother):
     def _set_up(self, rung: Rung, smoother: Kept, failure: str) -> None:
         """Build or renew a rung. Before a new factor, count its size and choose again."""
         task, system = self._task, self._task.system
-        refill = smoother.can_refill(system)
-        if rung.exact and not (
-            refill or self._last_count == task.traits.solves or self._is_counted()
-        ):
+        refill, counted = smoother.can_refill(system), self._last_count == task.traits.solves
+        if rung.exact and not (refill or counted or self._has_factor_of_pattern()):
             self._last_count = task.traits.solves
             self._offer(rungs.counted(task, self._kind, self._prefix))
             self._take(self._ladder.best(eager=not self._kind.pivots), failure)
@@ -283,10 +279,9 @@ class Auto(Smoother):
         if system.comm.any(bool(broken)):
             self.climb(f"the set-up of {rung.name} failed")
 
-    def _is_counted(self) -> bool:
-        """Whether the factor in use has the pattern of the present matrix."""
-        active = self._active
-        return isinstance(active, Balanced) and active.can_refill(self._task.system)
+    def _has_factor_of_pattern(self) -> bool:
+        """Whether the factor in use has the present matrix's pattern, which was then counted."""
+        return isinstance(self._active, Balanced) and self._active.can_refill(self._task.system)
 
     def _move(self, rung: Rung, failure: str) -> None:
         if rung is not self._ladder.current:
