@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from statistics import geometric_mean
 
 from benchmarks.results import Race, Results, Run
@@ -77,6 +76,11 @@ _OUTPUTS: list[Column] = [
     _TOTALS[-1],
     ("Worst error, in tolerances", lambda race, run: number(run.residual / 1e-8)),
 ]
+_JOBS = {
+    "Linear sequences, by `RBIPC`": ("sequences", "paper", "public"),
+    "Whole programs, by `RBSNES`": ("programs",),
+    "Outputs, by `evaluate`": ("outputs",),
+}
 
 
 def tables(results: Results) -> dict[str, str]:
@@ -108,13 +112,23 @@ def tables(results: Results) -> dict[str, str]:
 
 
 def headline(results: Results) -> dict[str, str]:
-    """The README's block: the two options, from gains to losses. Empty if a section is missing."""
-    sections = [results.get(name, {}) for name in ("sequences", "paper", "public")]
-    if not all(sections):
+    """The README's block: each kind of job, with every loss. Empty if a section is missing."""
+    if not all(results.get(section) for sections in _JOBS.values() for section in sections):
         return {}
-    races = [replace(race, ours=race.ours[:1]) for each in sections for race in each.values()]
-    races.sort(key=lambda race: -race.gain(race.ours[0]))
-    return {"headline": _table(races, [_PROBLEM, _UNKNOWNS, _SOLVES, _PEER, _TOTALS[-1]])}
+    rows = []
+    for job, sections in _JOBS.items():
+        races = [race for section in sections for race in results[section].values()]
+        races.sort(key=lambda race: -race.gain(race.ours[0]))
+        gains = [race.gain(race.ours[0]) for race in races]
+        named = [
+            f"{race.title}, {number(gain, '×')}{'†' * race.best.extrapolated}"
+            for race, gain in zip(races, gains, strict=True)
+        ]
+        mean = number(geometric_mean(gains), "×") + "†" * any(r.best.extrapolated for r in races)
+        losses = [name for name, gain in zip(named, gains, strict=True) if gain < 1]
+        rows.append([job, str(len(races)), mean, named[0], "; ".join(losses or named[-1:])])
+    header = ["Job", "Problems", "Geometric mean", "Best", "Every loss, or else the least gain"]
+    return {"headline": table(header, rows)}
 
 
 def _table(races: Iterable[Race], columns: Sequence[Column]) -> str:

@@ -71,8 +71,10 @@ def test_the_headline_keeps_the_losses():
 
     stored = {"sequences": section(1), "public": section(4)}
     assert report.headline(stored) == {}
-    rows = report.headline(stored | {"paper": section(0.5)})["headline"].splitlines()[2:]
-    assert [row.split("|")[-2].strip() for row in rows] == ["4×", "2×", "0.5×"]
+    stored |= {"paper": section(0.5), "programs": section(1), "outputs": section(8)}
+    rows = [row.split("|") for row in report.headline(stored)["headline"].splitlines()[2:]]
+    assert [row[3].strip() for row in rows] == ["1.59×", "2×", "0.25×"]
+    assert [row[5].split(", ")[-1].strip() for row in rows] == ["0.5×", "2×", "0.25×"]
 
 
 def test_the_grid_solves_poissons_equation():
