@@ -31,9 +31,11 @@ _KEPT = 0.75
 _PRESUMED_RATE = 0.1
 # The share of the way, in digits, by which a measured rate returns to that at any other step.
 _RATE_FADING = 0.05
-# A full basis makes room only for a guess that is this many times the tolerance. Nearer misses
-# are cheaper to finish than to learn.
-_FAR_MISS = 100.0
+# A full basis makes room once guesses are so many digits worse than when it filled up. Where the
+# sequence does not move on, a compression would only lose accuracy.
+_WORSE_BY = 0.6
+# The weight of the newest guess in that mean of digits.
+_NEWEST = 0.3
 # The names of what a file holds beside the vectors.
 _WHOLE, _BY_ROW = ("keys", "coordinates", "usual_counts"), ("anchor", "key_weights", "scores")
 
@@ -83,9 +85,17 @@ class Learner:
             self.block.orthonormalise()
         self._holds_pinned_rows = False
 
-    def would_learn(self, max_size: int | None, shortfall: float) -> bool:
-        """Whether the basis takes the correction of a guess at this many times the tolerance."""
-        return max_size is not None and (len(self.block) < max_size or shortfall > _FAR_MISS)
+    def admits(self, max_size: int | None, shortfall: float) -> bool:
+        """Note a guess at this many times the tolerance. Whether to learn its correction."""
+        self._digits_short += _NEWEST * (
+            math.log10(min(max(shortfall, 1), 1e16)) - self._digits_short
+        )
+        if max_size is None:
+            return False
+        if len(self.block) < max_size:
+            self._short_when_filled = self._digits_short
+            return True
+        return self._digits_short > self._short_when_filled + _WORSE_BY
 
     def note_rate(self, rate: float | None) -> None:
         """Note what a step with an earlier problem's Jacobian has left; None for any other step."""
@@ -171,6 +181,7 @@ class Learner:
         self.anchor: Anchor | None = None
         self.retries = Backoff(_LONGEST_PAUSE)
         self.kept_rate = _PRESUMED_RATE
+        self._digits_short = self._short_when_filled = 0.0
         self._patience = _PATIENCE if len(self.block) else 0
         self._pinned, self._holds_pinned_rows = np.zeros(0, int), not len(self.block)
 

@@ -91,7 +91,7 @@ def _guess_and_correct(attempt: Attempt, max_size: int | None) -> _Trial:
     error = gauge.error(guess.iterate)
     if error > gauge.tolerance:
         learner.jacobians.score(guess.iterate.r, guess.iterate.norm, guess.overlooked)
-    learns = learner.would_learn(max_size, error / (gauge.tolerance or 1e-300))
+    learns = learner.admits(max_size, error / (gauge.tolerance or 1e-300))
     if (solution := finish(attempt, guess.iterate, learns)) is None:
         learner.retries.failed()
     else:
