@@ -51,8 +51,10 @@ class Guard:
         linear, secant = tangent.times(way), tangent.rows_of(gauge.start.r - solution.r)
         fit = tangent.fit(linear, secant - linear)
         back, excess = fit.coefficients.T
-        # Residuals hide the soft modes in which branches differ, so their preimages count too.
-        share = max(_ratio(fit.norms[1], fit.norms[0]), _ratio(_norm(excess), _norm(back)))
+        # Residuals hide the soft modes in which branches differ, so they count by the steps that
+        # would remove them; and by their own size only where the basis has no such step.
+        outside = _ratio(fit.left[1] * fit.norms[1], fit.norms[0])
+        share = max(outside, _ratio(_norm(excess), _norm(back)))
         wary, self._wary_for = self._wary_for > 0, max(self._wary_for - 1, 0)
         if share <= _NEARLY_LINEAR and solution.distance <= self._vouched and not wary:
             return share

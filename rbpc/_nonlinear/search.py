@@ -8,7 +8,7 @@ from rbpc._petsc import Array
 
 _MOST_STEPS = 12
 # A Jacobian is taken if so many more steps would not do. Its sample serves later solves too.
-_SLOW_STEPS = 3
+_SLOW_STEPS = 2
 # At this error the guard is asked, if a step is to follow. Were its probe to come last, the
 # solution would have to be evaluated again for the program's sake.
 _GUARD_AT = 0.01
