@@ -101,9 +101,8 @@ def _improve(attempt: Attempt, run: Run, iterate: Iterate, miss: Miss) -> Refine
         if not (retested and iterate.gap.hides_rows):
             return Refined(iterate)
         return _refine_or_keep(attempt, iterate, limit // 2, 0.0, 0)
-    margin = (
-        MARGIN if miss.rounding_dominates and run.iterations and rules.host_tests else miss.margin
-    )
+    doubtful = miss.rounding_dominates and run.iterations and rules.host_tests
+    margin = MARGIN if doubtful else miss.margin
     spare = max(2 * (run.iterations + attempt.ahead.iterations), SPARE_ITERATIONS)
     return _refine_or_keep(attempt, iterate, limit, margin, spare)
 
@@ -124,9 +123,7 @@ def _refine_or_keep(
 
 def _keep_the_better(attempt: Attempt, run: Run) -> None:
     plan, fallback = attempt.plan, attempt.fallback
-    if (
-        fallback
-        and run.ran_out_of_steps
-        and fallback.gap.plain < plan.goal.measure(plan.x).gap.plain
-    ):
+    if fallback is None or not run.ran_out_of_steps:
+        return
+    if fallback.gap.plain < plan.goal.measure(plan.x).gap.plain:
         fallback.x.copy(plan.x)

@@ -8,6 +8,7 @@ import numpy as np
 from rbpc._engine.attempt import SPARE_ITERATIONS, Attempt
 from rbpc._engine.finish import Ending
 from rbpc._engine.guess import Miss
+from rbpc._engine.plan import Plan
 from rbpc._engine.refiner import Refined, Tally, refine
 from rbpc._guess.fit import Fit
 from rbpc._petsc import Scalar
@@ -69,9 +70,8 @@ def learn(attempt: Attempt, ending: Ending, reason: int, tally: Tally) -> Report
         max_size=plan.options.max_size if plan.options.learn else None,
         near_rounding=gap is not None and gap.room.plain - gap.plain < _NEAR_ROUNDING,
     )
-    first, last = (
-        known.residual if known else math.nan for known in (miss.gap if miss else gap, gap)
-    )
+    last = gap.residual if gap else math.nan
+    first = miss.gap.residual if miss else last
     note = "learned" if added else _NOTES.get(outcome, "not learned")
     counted = ending.run.iterations
     return Report(reason, counted, iterations - counted, first, last, note, entry)
@@ -80,8 +80,7 @@ def learn(attempt: Attempt, ending: Ending, reason: int, tally: Tally) -> Report
 def _settle(
     attempt: Attempt, ending: Ending, outcome: Outcome, work: float, tighter: float
 ) -> tuple[float, float]:
-    """Book a solve's ``work``, and that for a ``tighter`` copy. Returns all that it has taken, and
-    what it would have taken with no basis."""
+    """Settle the budget. Returns the solve's whole work, and its estimate with no basis."""
     plan, budget, miss = attempt.plan, attempt.plan.learner.budget, ending.miss
     if plan.rules.margin is not None:  # The caller keeps the account.
         return work, work
@@ -97,15 +96,21 @@ def _settle(
             share = max(0.0, 1 - work / (budget.whole_solve or work or 1.0))
     # Only a solve that has reached its tolerance shows what a whole one takes.
     spent = budget.settle(work if miss and outcome is not Outcome.FAILED else 0.0, share, gained)
-    saved, interpreter = budget.whole_solve * saving(share), plan.learner.prices.starting_a_ksp
-    if share and miss and (rest := plan.smoother.alone(lacked := max(miss.gap.digits, 0.0))):
-        # A fresh factorisation takes as long for few digits as for many.
-        saved = min(saved, (plan.smoother.alone(lacked + gained) or rest) - rest)
-    elif share:
-        saved = min(saved, plan.smoother.alone(plan.digits) or saved)
+    saved, interpreter = _saved(plan, miss, share), plan.learner.prices.starting_a_ksp
     # A smoother that is named needs no interpreter by itself.
     alone = work + saved + 1 + interpreter * isinstance(plan.smoother, Auto)
     return work + spent + 1 + interpreter * (1 if plan.backed_off else 2), alone
+
+
+def _saved(plan: Plan, miss: Miss | None, share: float) -> float:
+    """The work that a guess has saved: the lesser of the budget's estimate and the smoother's."""
+    saved, alone = plan.learner.budget.whole_solve * saving(share), plan.smoother.alone
+    if not share or miss is None:
+        return share and min(saved, alone(plan.digits) or saved)
+    # A fresh factorisation takes as long for few digits as for many.
+    lacked = max(miss.gap.digits, 0.0)
+    whole, rest = alone(lacked + miss.gained), alone(lacked)
+    return saved if whole is None or rest is None else min(saved, whole - rest)
 
 
 def _extend(attempt: Attempt, ending: Ending, miss: Miss, result: Refined) -> tuple[bool, Tally]:

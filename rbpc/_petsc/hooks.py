@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Callable
 from ctypes import PYFUNCTYPE, byref, c_int, c_void_p
 from functools import cache
+from typing import Any
 from weakref import WeakValueDictionary
 
 from rbpc._petsc import PETSc, destroy
@@ -70,7 +71,7 @@ def _inner(outer: int) -> c_void_p | None:
     return c_void_p(ksp.handle) if ksp and ksp.getComputeSingularValues() else None
 
 
-def _callback(*arguments: type) -> Callable[[Callable[..., int]], object]:
+def _callback(*arguments: type) -> Callable[[Callable[..., int]], Any]:
     return PYFUNCTYPE(c_int, c_void_p, *arguments)
 
 

@@ -243,7 +243,7 @@ def settings(ksp: int) -> Settings:
     call("KSPGetInitialGuessNonzero", handle, byref(nonzero))
     call("KSPGetErrorIfNotConverged", handle, byref(raises))
     call("KSPGetTolerances", handle, *map(byref, tolerances))
-    return Settings(bool(nonzero), bool(raises), *(item.value for item in tolerances))
+    return Settings._make([bool(nonzero), bool(raises), *(item.value for item in tolerances)])
 
 
 def call(name: str, *arguments: Any) -> None:

@@ -78,7 +78,7 @@ class Override:
         if self._alive() is not None and self._ours != self._own:
             states = zip(self._own, self._ours, native.settings(self._handle), strict=True)
             kept = (own if now == ours else now for own, ours, now in states)
-            native.configure(self._handle, native.Settings(*kept))
+            native.configure(self._handle, native.Settings._make(kept))
 
 
 def _keeps_old_start(ksp: PETSc.KSP, rules: Rules) -> bool:

@@ -93,7 +93,7 @@ class InnerKSP(Delegate):
         self.method = method
         return self.ksp
 
-    def longest_restart(self) -> int:
+    def tuned_restart(self) -> int:
         """That which the program has set for GMRES, or 0."""
         return int(self._settings.get("ksp_gmres_restart", self.restart))
 

@@ -114,7 +114,7 @@ class RBKSP(Context):
         engine, inner = self._engine_for(ksp, P, self._smoother), self._inner
         rules = replace(
             rules_of(ksp, inner.named or "gmres"),
-            restart=inner.longest_restart(),
+            restart=inner.tuned_restart(),
             shows_residual=False,
             keeps_user_pc=True,
             counts_all=True,

@@ -158,7 +158,8 @@ class RBIPC(Context):
 
     def _system(self, pc: PETSc.PC, b: PETSc.Vec, transposed: bool) -> System:
         assert self._engine is not None
-        return System(self._engine.learner.comm, *pc.getOperators(), b, transposed, pc.getDM())
+        A, P = pc.getOperators()
+        return System(self._engine.learner.comm, A, P, b, transposed, pc.getDM())
 
     def _direct_rules(self, method: str, rtol: float) -> Rules | None:
         """Under preonly, one sweep of a smoother that nobody has asked for would be no answer."""
@@ -169,7 +170,8 @@ class RBIPC(Context):
         return Rules.untested("gmres", rtol, _DIRECT_LIMIT)
 
     def _is_transposed(self, ksp: PETSc.KSP, b: PETSc.Vec) -> bool:
-        self._directions = directions = []
+        directions: list[bool] = []
+        self._directions = directions
         try:
             native.apply_as_host(ksp, b)
         finally:
