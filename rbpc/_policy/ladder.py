@@ -140,17 +140,19 @@ class Ladder:
         # It may take what was expected of it or, on trial, must keep about the pace that was hoped.
         on_trial = not (current.record or current.strong)
         allowed = self.cost(current, digits + 2 if on_trial else self.digits)
-        if self.climbed and not current.strong:  # It is a gamble, with at most one solve at stake.
-            allowed, ahead = 0.0, max(ahead, work)
+        # Beside a strong rung, a weak one is a gamble, and may lose no more than a whole solve.
+        gamble = self.climbed and not current.strong
         # A restart costs a Krylov method its memory, so each run may take as long as all before it.
-        overdue = work > max(allowed, self._spent)
-        return any(
-            self._forecast(rung, left) < ahead
-            and (rung.strong or not self.climbed)
-            and self._is_ready(rung, left, work - self.cost(rung, digits))
-            and (not rung.built or (overdue and work > _PATIENCE * self.cost(rung, left)))
-            for rung in self._rivals()
-        )
+        overdue = work > max(0.0 if gamble else allowed, self._spent)
+
+        def wins(rung: Rung) -> bool:
+            if rung.built and not (overdue and work > _PATIENCE * self.cost(rung, left)):
+                return False
+            lost_stake = gamble and self._forecast(rung, self.digits) < work
+            ready = self._is_ready(rung, left, work - self.cost(rung, digits))
+            return ready and (lost_stake or self._forecast(rung, left) < ahead)
+
+        return any(wins(rung) for rung in self._rivals() if rung.strong or not self.climbed)
 
     def record(self, digits: float, work: float, upkeep: float, finished: bool) -> None:
         """Note a run of the rung in use. One that has not ``finished`` replaces its record."""
@@ -200,8 +202,8 @@ class Ladder:
         fresh = step * max(1, rate * digits)
         if change is None:
             return fresh
-        if rung.built and rung is not self.current:  # It has missed more than the last change.
-            return fresh + rung.costs.renew
+        if rung.built and not rung.exact and rung is not self.current:
+            return fresh + rung.costs.renew  # It has missed more than the last change.
         return min(fresh + rung.costs.renew, step * max(1, stale_rate(rate, change) * digits))
 
     def least_cost(self, digits: float) -> float | None:

@@ -204,7 +204,7 @@ class Auto(Smoother):
         self.unsolvable.tick(max(elapsed, 0))
         ladder.indefinite, self._changed = task.traits.hermitian > task.traits.suits_cg, False
         ladder.begin(task.digits, change, hits=max(elapsed - 1, 0))
-        if self._priced and ladder.solves % LONGEST_PAUSE == 0:
+        if self._priced and ladder.solves % LONGEST_PAUSE == 2:  # The first may have been odd.
             self._tune_sor()
         # On a saddle point, ILU's chances are too poor to begin with it whatever the others cost.
         if eager := ladder.solves == 1 and not self._kind.pivots:

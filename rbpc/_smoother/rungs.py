@@ -64,9 +64,11 @@ def relaxation(task: Task, kind: Kind, prefix: str, omega: float, forward: bool 
     settings |= {"pc_sor_local_forward": ""} if forward else {}
     # Rows that PETSc has grouped into inodes speed up a product, but not a sweep.
     grouped = native.has_rows(P := task.system.P) and task.system.comm.any(native.has_inodes(P))
-    costs = Costs(1.5 + 1.5 * grouped + 22 * task.prices.vector, build=1)
+    sweep = 1.5 + 1.5 * grouped + 22 * task.prices.vector
+    spares_product = form == "seqaij" and not grouped  # In Eisenstat's form.
     # Only by over-relaxing can it beat an incomplete factorisation.
-    return Rung("sor", costs, rate=2 if omega > 1.3 else 20), Inner(prefix, settings, costs)
+    rung = Rung("sor", Costs(sweep - spares_product, build=1), rate=2 if omega > 1.3 else 20)
+    return rung, Inner(prefix, settings, Costs(sweep))
 
 
 def incomplete(task: Task, kind: Kind, prefix: str) -> Offer | None:

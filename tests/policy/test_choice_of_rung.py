@@ -73,6 +73,15 @@ def test_one_odd_system_leaves_no_trace(before, odd):
     assert not ladder.climbed, "the factorisation has been let go"
 
 
+def test_a_weak_rung_that_is_on_course_is_not_cut_short_near_its_end():
+    ladder = Ladder(Rung("sweep", Costs(2, build=1), rate=2), overhead=1)
+    ladder.offer(Rung("multigrid", Costs(11, 0, 300), rate=1.3, strong=True))
+    solve(ladder, sweep=1e6, multigrid=1.3)
+    assert ladder.current.name == "multigrid"
+    work = [solve(ladder, sweep=2.5, multigrid=1.3) for _ in range(20)]
+    assert set(work[8:]) == {60}
+
+
 def test_trials_of_a_rung_that_keeps_losing_cost_little():
     ladder = ladder_with(1000, apply=200)
     work = [solve(ladder, sweep=1e6) for _ in range(200)]
