@@ -279,7 +279,8 @@ class Solve:
         allowed = SCALED * relative * norm(system.b / system.diagonal)
         if (reached := norm(r / system.diagonal)) <= DRIFT * allowed:
             return
-        even = system.diagonal.max() <= EVEN * np.quantile(system.diagonal, 0.1)
+        sums = abs(system.operator).sum(1).A1
+        even = sums.max() <= EVEN * np.quantile(sums, 0.1)
         if even and ours.iterations == 0 and (program.norm == "unpreconditioned" or self.own_limit):
             return
         allowed = DRIFT * allowed + norm(self._rounding(ours.x) / system.diagonal)
