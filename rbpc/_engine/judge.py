@@ -45,9 +45,11 @@ def judge(attempt: Attempt, ending: Ending) -> Verdict:
         return Verdict(run.reason)
     gap = result.iterate.gap
     plain_excused, scaled_excused = (_excused(attempt, result, room) for room in gap.room)
+    # For small rows, the ladder has tried more than its lowest rung would.
+    hidden = Verdict(run.reason, None if attempt.plan.ladder else Stage.STOCK, hides_rows=True)
     if rules.own_test:
         if gap.hides_rows and not scaled_excused:
-            return Verdict(run.reason, Stage.STOCK, hides_rows=True)
+            return hidden
         if gap.residual > 1 and run.iterations:  # Only a recurrence gone astray can have passed.
             return Verdict(run.reason, Stage.STOCK)
         far_off = attempt.guess.fit is not None and ending.miss and ending.miss.rounding_dominates
@@ -57,7 +59,7 @@ def judge(attempt: Attempt, ending: Ending) -> Verdict:
         failure = result.last.reason if result.last.reason < 0 else Reason.DIVERGED_MAX_IT
         return Verdict(Reason.DIVERGED_NANORINF if gap.plain == math.inf else failure, Stage.STOCK)
     if gap.wanted().scaled > 0 and not scaled_excused:
-        return Verdict(run.reason, Stage.STOCK, hides_rows=True)
+        return hidden
     return Verdict(run.reason, Stage.AGAIN if ending.stale_norm else None)
 
 

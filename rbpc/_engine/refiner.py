@@ -154,7 +154,7 @@ def _advance(
     # Cut short, CG has lowered the error even where it has raised the residual.
     cut_short = cg and not misled and run.reason == Reason.CONVERGED_ITS and gained > -math.inf
     # The smoother may be unable to serve the small rows, and the plain residual still counts.
-    passes = new.gap.plain <= 0 < old.gap.plain and gained > -_HALVING
+    passes = new.gap.plain <= 0 < old.gap.plain and gained > -_HALVING and not misled
     if cut_short or passes or (gained > 0 and (true_norm or run.digits > 0)):
         old = replace(new, x=candidate.copy(old.x))
     return Refined(old, state.tally + Tally(run.iterations, run.iterations * cost + 1), run, misled)

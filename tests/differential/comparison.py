@@ -129,9 +129,10 @@ class _Comparison:
         """What the program has asked for must stay in force."""
         match self.program.flag:
             case "reuse" if self.program.host != "auto":
-                # A set-up that rbpc has put off may still be due, and one after a failure.
-                count = sum(o.lu + o.cholesky for o in self.outcomes[self.ours][MIDWAY:])
-                if count > 2:
+                # A set-up that rbpc has put off may still be due, and one after each failure.
+                since = self.outcomes[self.ours][MIDWAY:]
+                count = sum(o.lu + o.cholesky for o in since)
+                if count > 2 + sum(o.reason < 0 for o in since):
                     yield "reuse flag lost", f"{count:.0f} factorisations since it was set"
             case "printed reason":
                 if ("did not" in (line := self.ours.printed_reason())) != (ours.reason < 0):

@@ -148,12 +148,15 @@ def draw_program(one_of, sequence):
     tests = ["default"] * 8 + ["first residual", "first residual", "least residual"]
     tests += ["three steps"] * 2 * (VERSION >= (3, 20) and min(sequence.size, max_it) > 2)
     tests += ["stricter", "looser"] * 2 * (same_norm and "estimates" not in traits)
+    flag = one_of("", one_of(*_flags(program, sequence)))
+    if flag in ("Knoll", "Fischer"):  # The first residual would be of a start that only PETSc sees.
+        tests = [test for test in tests if "residual" not in test]
     return replace(
         program,
         atol=one_of(1e-50, 1e-50, 1e-7) if same_norm else 1e-50,
         max_it=max_it,
         test=one_of(*tests),
-        flag=one_of("", one_of(*_flags(program, sequence))),
+        flag=flag,
     )
 
 

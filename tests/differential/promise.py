@@ -16,6 +16,8 @@ from petsc4py import PETSc
 
 # A Krylov method tests a recurrence, which drifts from the residual that it stands for.
 DRIFT = 1.5
+# After so many iterations it may have drifted further, and an own test sees nothing else.
+LONG_RECURRENCE = 200
 # Multiples of the least that rounding leaves in a residual.
 ROUNDING = 100
 # Two answers that pass the same test may still differ in their errors by this factor.
@@ -117,7 +119,9 @@ class Solve:
     @property
     def has_last_word(self):
         """Whether the program has a test of its own, so that rbpc may not iterate on."""
-        return self.own_limit is not None or "final" in self.program.traits
+        return self.own_limit is not None or (
+            "final" in self.program.traits and not self.program.in_ksp
+        )
 
     def _failure(self, ours, stock):
         program = self.program
@@ -125,10 +129,12 @@ class Solve:
             return  # MINRES bounds x from its first step on, whatever the PC.
         if program.flag.endswith("cycle") or program.flag == "diagonal scale":
             return  # There is no second run.
+        if program.flag == "Fischer":
+            return  # PETSc forms each program's start from that program's own solutions.
         if program.flag == "reuse" and self.yardstick.solves > MIDWAY:
             return  # The set-up that it keeps may be older than stock's, or have failed in use.
         if stock.reason == REASONS.DIVERGED_PCSETUP_FAILED != ours.reason:
-            if program.host != "auto" and ours.reason > 0:
+            if ours.reason > 0 and not np.isfinite(ours.x).all():
                 yield "failure lost", "the PC's set-up fails"
         elif program.norm == "none":
             yield from self._fixed_steps(ours, stock)
@@ -225,12 +231,13 @@ class Solve:
                 False  # It tests the first preconditioned norm times the fall of the natural one.
             )
         one_pc = program.host != "auto" and program.smoother not in VARYING
+        one_pc &= program.in_ksp or program.method != "richardson"  # It gets the paper's cycle.
         one_pc &= not program.flag.endswith("cycle") and program.side == "left"
         return one_pc and not (program.flag == "reuse" and self.yardstick.solves > MIDWAY)
 
     def _own_test(self, ours, stock):
         program = self.program
-        if not self._knows_norm():
+        if not self._knows_norm() or (self.own_limit and ours.iterations > LONG_RECURRENCE):
             return
         # RBKSP does not set the PC up for a guess that passes on its true residual.
         spared = program.in_ksp and ours.iterations == 0 and self.own_limit is None

@@ -4,7 +4,7 @@ import gc
 
 import pytest
 from differential.comparison import compare
-from differential.methods import AVAILABLE, VERSION
+from differential.methods import AVAILABLE, METHODS, VERSION
 from differential.programs import Program
 from differential.sequences import Sequence
 from petsc4py import PETSc
@@ -299,7 +299,11 @@ CASES = {
     ),
     "an own test passes a recurrence that has gone astray": (
         Sequence(
+            grid=(2, 1),
+            kinds=("definite", "convective saddle"),
             rows=("moving penalty", "plain"),
+            units=1e8,
+            transposed="always",
             changes=(
                 "mu",
                 "mu",
@@ -318,16 +322,11 @@ CASES = {
             ),
             seed=251,
         ),
-        Program(mode=("right", "unpreconditioned"), test="stricter", form="shell"),
-    ),
-    "RBKSP's Chebyshev meets a larger matrix": (
-        Sequence(rows=("unit boundary", "plain"), changes=("mu", "turn")),
         Program(
-            "RBKSP",
-            "chebyshev",
-            tuning="-ksp_chebyshev_esteig 0,0.01,0,1.2",
-            smoother="none",
-            rtol=0.01,
+            mode=("right", "unpreconditioned"),
+            tuning=METHODS["gmres"].tunings[2],
+            test="stricter",
+            form="shell",
         ),
     ),
     "RBKSP takes the natural norm from the right": (
@@ -341,6 +340,43 @@ CASES = {
             seed=173,
         ),
         Program("RBKSP", "cgs", ("right", "natural"), smoother="jacobi", rtol=0.01, guess="last"),
+    ),
+    "small rows are beyond every rung": (
+        Sequence(
+            kinds=("saddle",) * 2,
+            rows=("moving penalty",) * 2,
+            units=1e8,
+            changes=("smooth load", "one load", "new load", "zero pivot"),
+            seed=94,
+        ),
+        Program(
+            method="dgmres",
+            mode=("right", "unpreconditioned"),
+            rtol=1e-10,
+            max_it=500,
+            guess="last",
+        ),
+    ),
+    "the engine's CG breaks down as it passes the true residual": (
+        Sequence(
+            grid=(12, 12),
+            kinds=("definite", "singular"),
+            rows=("penalised", "scaled"),
+            units=1e-8,
+            changes=("one-sided entry", "smooth load", "turn", "one load", "negative shift"),
+            seed=41,
+        ),
+        Program(
+            "RBKSP",
+            "dgmres",
+            smoother="ilu",
+            atol=1e-7,
+            max_it=500,
+            test="first residual",
+            guess="random",
+            form="other Pmat",
+            refills=False,
+        ),
     ),
 }
 
