@@ -378,6 +378,17 @@ CASES = {
             refills=False,
         ),
     ),
+    "RBKSP's Chebyshev meets a larger matrix": (
+        Sequence(rows=("unit boundary", "plain"), changes=("mu", "turn")),
+        Program(
+            "RBKSP",
+            "chebyshev",
+            tuning="-ksp_chebyshev_esteig 0,0.01,0,1.2",
+            smoother="none",
+            rtol=0.01,
+            test="least residual",
+        ),
+    ),
 }
 
 
