@@ -160,6 +160,6 @@ class Block:
     def _reserve(self, size: int) -> None:
         if size > len(self._store):
             # Pages that nothing has written to take no memory.
-            self._store = np.empty((max(4 * size, 64), self.sizes[0]), Scalar)
+            self._store = np.empty((max(4 * size, 16), self.sizes[0]), Scalar)
             self._store[: len(self)] = self.rows
             self.rows = self._store[: len(self)]
