@@ -102,13 +102,18 @@ def assess(plan: Plan, guess: Guess, measured: Iterate) -> Miss:
         return Miss(gap, gained, None, far_off, rules.margin or 0.0)
     near = gap.digits <= min(_FEW_DIGITS, gained)
     early = len(learner.block) < _FIRST_VECTORS and (gained >= 1 or not rules.keeps_user_pc)
-    margin = MARGIN * (plan.learns and (near or early))
+    margin = MARGIN * (_will_learn(plan) and (near or early))
     return Miss(gap, gained, plan.goal.shares(measured.r), far_off, margin)
 
 
 def expected_margin(plan: Plan, guess: Guess) -> float:
     """The margin that `assess` is likely to give, before the guess has been measured."""
-    return MARGIN * (plan.learns and guess.digits <= _FEW_DIGITS)
+    return MARGIN * (_will_learn(plan) and guess.digits <= _FEW_DIGITS)
+
+
+def _will_learn(plan: Plan) -> bool:
+    size, learner = len(plan.learner.block), plan.learner
+    return plan.learns and not learner.retention.is_saturated(size, plan.options.max_size)
 
 
 def _least_residual(plan: Plan, no_fit: Guess) -> Guess:
