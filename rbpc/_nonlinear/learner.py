@@ -64,6 +64,16 @@ class Learner:
         self._begin()
         self._restore(self.basis._arrays())
 
+    def _begin(self) -> None:
+        """Know nothing but the vectors."""
+        self.solutions, self.jacobians = Solutions(self.block), Jacobians(self.block)
+        self.anchor: Anchor | None = None
+        self.retries = Backoff(_LONGEST_PAUSE)
+        self.kept_rate = _PRESUMED_RATE
+        self._digits_short = self._short_when_filled = 0.0
+        self._patience = _PATIENCE if len(self.block) else 0
+        self._pinned, self._holds_pinned_rows = np.zeros(0, int), not len(self.block)
+
     @property
     def promising(self) -> bool:
         """Whether a guess is worth its residuals."""
@@ -79,7 +89,7 @@ class Learner:
         Otherwise some combination of them would come to lie in these rows alone, unseen.
         """
         self._pinned = pinned
-        if self._holds_pinned_rows and self.comm.any(self.block.rows[:, pinned].any()):
+        if self._holds_pinned_rows and self.comm.any(bool(self.block.rows[:, pinned].any())):
             self.block.rows[:, pinned] = 0
             self.block.rotate(np.eye(len(self.block)), orthonormal=False)
             self.block.orthonormalise()
@@ -175,15 +185,6 @@ class Learner:
         by_row = self.anchor.point, self.anchor.weights, self.jacobians.scores
         named = (dict(zip(*pair, strict=True)) for pair in ((_WHOLE, whole), (_BY_ROW, by_row)))
         self.basis._keep(Arrays(*named))
-
-    def _begin(self) -> None:
-        self.solutions, self.jacobians = Solutions(self.block), Jacobians(self.block)
-        self.anchor: Anchor | None = None
-        self.retries = Backoff(_LONGEST_PAUSE)
-        self.kept_rate = _PRESUMED_RATE
-        self._digits_short = self._short_when_filled = 0.0
-        self._patience = _PATIENCE if len(self.block) else 0
-        self._pinned, self._holds_pinned_rows = np.zeros(0, int), not len(self.block)
 
     def _restore(self, arrays: Arrays) -> None:
         """Take up the keys that a file holds, if they are sound."""
