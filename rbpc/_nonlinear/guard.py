@@ -11,7 +11,8 @@ from rbpc._nonlinear.problem import Gauge, Iterate
 from rbpc._petsc import Array, square
 from rbpc._petsc.comm import Comm
 
-# The secants to the start and to the midpoint must be within this factor of the tangent,
+# The part of the start's residual that is not linear must be the smaller one. The secants to the
+# start and to the midpoint must be within this factor of the tangent,
 _SECANTS_WITHIN = 2.5
 # and a Newton step from the start, on the cubic that they give, must leave only this share.
 _CONTRACTION = 0.5
@@ -59,7 +60,7 @@ class Guard:
         if share <= _NEARLY_LINEAR and solution.distance <= self._vouched and not wary:
             return share
         whole = 1 + _ratio(_dot(back, excess), _dot(back, back))
-        passes = share <= (_NEARLY_LINEAR if wary else _SECANTS_WITHIN) and _is_near_tangent(whole)
+        passes = share <= (_NEARLY_LINEAR if wary else 1.0) and _is_near_tangent(whole)
         if passes:
             half = _secant_to_midpoint(gauge, tangent, solution, back)
             passes = abs(half - 1) <= _NEARLY_LINEAR / 2 if wary else _contracts(whole, half)

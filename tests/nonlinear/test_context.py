@@ -11,7 +11,7 @@ from support import options, to_vec, uniform
 import rbpc
 from rbpc._petsc.comm import Comm
 
-everywhere = pytest.mark.parallel([1, 2, 3])
+in_parallel = pytest.mark.parallel([1, 2])  # The differential test runs on three ranks too.
 LATER = line(8, seed=1)
 QUIET = f"{RBSNES} -snes_stol 0 {EXACT}"
 
@@ -28,7 +28,7 @@ def viewed(snes, folder):
     return (folder / "view").read_text()
 
 
-@everywhere
+@in_parallel
 def test_solvers_that_are_each_made_for_one_solve_learn_by_sharing():
     u, calls = None, []
     for mu in line(36):
@@ -41,7 +41,7 @@ def test_solvers_that_are_each_made_for_one_solve_learn_by_sharing():
     assert total(calls[-6:], "jacobians") <= 1 and stats.solves == 36
 
 
-@everywhere
+@in_parallel
 def test_a_saved_run_goes_on_from_its_first_solve(folder):
     first = learned(text=f"{EXACT} -snes_rb_save {folder}/run.rb", solves=40)
     size = len(first.context.basis)
@@ -67,7 +67,7 @@ def test_a_file_of_another_problem_costs_only_guesses(folder):
     Program(Diffusion((6, 10), "left out"), f"{QUIET} -snes_rb_load {folder}/run.rb").sweep(LATER)
 
 
-@everywhere
+@in_parallel
 def test_a_job_learns_from_its_pool(folder):
     text = f"{EXACT} -snes_rb_pool {folder}/pool"
     first, second = learned(text=text, solves=25), learned(text=text, solves=0)
@@ -75,7 +75,7 @@ def test_a_job_learns_from_its_pool(folder):
     assert second.context.stats.iterations < first.context.stats.iterations / 2
 
 
-@everywhere
+@in_parallel
 def test_a_given_basis_stays_as_it_is_and_spares_the_linear_solves():
     stock = Program(Diffusion(), f"{EXACT} -snes_rtol 1e-12 -snes_stol 0")
     basis = rbpc.Basis([to_vec(stock.solve((t, 1 - t))) for t in np.linspace(0, 1, 20)])
@@ -107,7 +107,7 @@ def test_reading_the_options_again_keeps_what_was_learned():
     assert total(program.sweep(LATER), "jacobians") <= 1 and program.context.stats.solves == 48
 
 
-@everywhere
+@in_parallel
 def test_a_reset_may_bring_another_size_and_another_type():
     program, other = learned(solves=10), Program(Diffusion((7, 3)), f"{EXACT} -snes_stol 0")
     other.snes, snes = program.snes, program.snes
@@ -162,7 +162,7 @@ def test_an_unknown_method_is_named(name):
     )
 
 
-@everywhere
+@in_parallel
 def test_a_learned_solve_takes_few_reductions_on_sampled_rows():
     program = learned(Diffusion((50, 30)), "-pc_type gamg", solves=30)
     counts = []

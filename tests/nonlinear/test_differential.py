@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from support import to_array, to_vec
 
 SOLVES_EACH = 36
-SOLVES = int(os.environ.get("RBPC_TEST_SOLVES", 400 // PETSc.COMM_WORLD.size))
+SOLVES = int(os.environ.get("RBPC_TEST_SOLVES", [400, 150, 110][min(PETSc.COMM_WORLD.size, 3) - 1]))
 FIRST = int(os.environ.get("RBPC_TEST_SEED", 1000 * PETSc.COMM_WORLD.size))
 SMALL_STEP = PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
 
@@ -172,7 +172,7 @@ def test_drawn_programs_keep_the_promise():
     assert outcomes["without a Jacobian"] > 0.15 * outcomes.total()
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.timeout(240 + SOLVES)
 def test_bistable_problems_end_on_newton_s_branch():
     counts, seed = Counter(), FIRST

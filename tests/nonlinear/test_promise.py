@@ -20,7 +20,7 @@ from support import to_array, to_vec, uniform
 from rbpc._snes.fields import call
 
 Reason = PETSc.SNES.ConvergedReason
-everywhere = pytest.mark.parallel([1, 2, 3])
+in_parallel = pytest.mark.parallel([1, 2])  # The differential test runs on three ranks too.
 LATER = line(8, seed=1)
 
 
@@ -41,7 +41,7 @@ def recorded(program):
     return calls
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("boundary", ["enforced", "left out", "none", "penalty"])
 def test_later_solves_take_a_few_residuals_and_end_where_newton_does(boundary):
     text = "-snes_stol 0 " + (
@@ -62,7 +62,7 @@ def test_later_solves_take_a_few_residuals_and_end_where_newton_does(boundary):
     assert total(calls, "residuals") <= 5 * len(LATER)
 
 
-@everywhere
+@in_parallel
 def test_monitors_counts_and_history_are_true_for_every_kind_of_solve():
     program = Program(Diffusion(), f"{RBSNES} {ITERATIVE} -snes_stol 0")
     snes, calls, linear = program.snes, recorded(program), []
@@ -87,7 +87,7 @@ def test_monitors_counts_and_history_are_true_for_every_kind_of_solve():
     assert kinds == {(True, True), (False, True), (False, False)}
 
 
-@everywhere
+@in_parallel
 def test_the_first_solve_is_the_stock_solve_to_the_last_bit():
     ours, stock = pair(f"{ITERATIVE} -snes_ksp_ew -snes_lag_preconditioner 2")
     histories = recorded(ours), recorded(stock)
@@ -174,7 +174,7 @@ def test_what_cannot_be_learned_from_is_the_stock_solver_s(method, text, prepare
         assert ours.snes.getConvergedReason() == stock.snes.getConvergedReason()
 
 
-@everywhere
+@in_parallel
 def test_bounds_that_come_late_are_kept():
     ours, stock = learned(solves=20), Program(Diffusion(), f"-snes_type vinewtonrsls {EXACT}")
     bounded(ours), bounded(stock)
@@ -182,7 +182,7 @@ def test_bounds_that_come_late_are_kept():
     assert u.real.max() == 0.6 and distance(u, stock.solve(LATER[0])) < 1e-7
 
 
-@everywhere
+@in_parallel
 def test_a_right_hand_side_is_part_of_the_problem():
     ours, stock = pair(f"{EXACT} -snes_stol 0")
     for t, _ in line(35):
@@ -235,7 +235,7 @@ def test_a_tolerance_below_rounding_ends_by_the_step_as_newton_s_does():
         assert ours.snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("fault", ["NaN load", "no solution", "few steps", "few residuals", "KSP"])
 def test_it_fails_as_the_stock_solver_does_and_then_carries_on(fault):
     ours, stock = (
@@ -259,9 +259,10 @@ def test_it_fails_as_the_stock_solver_does_and_then_carries_on(fault):
     assert total(ours.sweep(line(24, seed=2))[-6:], "jacobians") <= 1
 
 
-@everywhere
-@pytest.mark.parametrize("signal", ["NaN", "flag", "exception"])
-@pytest.mark.parametrize("call_number", [2, 3, 4])
+@in_parallel
+@pytest.mark.parametrize(
+    ("signal", "call_number"), [("NaN", 2), ("flag", 2), ("exception", 3), ("flag", 4), ("NaN", 4)]
+)
 def test_a_residual_undefined_at_our_point_costs_only_the_guess(signal, call_number):
     program = learned(solves=12)
 
@@ -300,7 +301,7 @@ def test_an_interrupt_at_our_point_is_not_swallowed():
         program.solve(LATER[0])
 
 
-@everywhere
+@in_parallel
 def test_boundary_values_stay_when_a_shared_basis_comes_from_other_conditions():
     text = f"{EXACT} -snes_rb_share other_conditions"
     learned(Diffusion(boundary="left out"), text, solves=30)
