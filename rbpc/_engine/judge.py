@@ -50,7 +50,7 @@ def judge(attempt: Attempt, ending: Ending) -> Verdict:
     if rules.own_test:
         if gap.hides_rows and not scaled_excused:
             return hidden
-        if gap.residual > 1 and run.iterations:  # Only a recurrence gone astray can have passed.
+        if gap.residual > 0.5 and run.iterations:  # What has passed may be a recurrence astray.
             return Verdict(run.reason, Stage.STOCK)
         far_off = attempt.guess.fit is not None and ending.miss and ending.miss.rounding_dominates
         doubtful = result.tally.iterations or (far_off and run.iterations)
