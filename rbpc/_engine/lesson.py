@@ -12,6 +12,7 @@ from rbpc._engine.plan import Plan
 from rbpc._engine.refiner import Refined, Tally, refine
 from rbpc._guess.fit import Fit
 from rbpc._petsc import Scalar
+from rbpc._petsc.krylov import Reason
 from rbpc._policy.budget import saving
 from rbpc._smoother.auto import Auto
 from rbpc._stats import Entry, Outcome
@@ -47,7 +48,7 @@ def learn(attempt: Attempt, ending: Ending, reason: int, tally: Tally) -> Report
     if reason < 0:
         outcome, learner.last_passed = Outcome.FAILED, False
         if isinstance(plan.smoother, Auto):  # No rung has helped, so the system is to blame.
-            plan.smoother.forgive()
+            plan.smoother.forgive(poisoned=reason == Reason.DIVERGED_NANORINF)
     elif ending.hit:
         outcome = Outcome.HIT
         if attempt.guess.fit is not None:

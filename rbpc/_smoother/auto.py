@@ -148,10 +148,12 @@ class Auto(Smoother):
         self._take(best if found else ladder.rungs[self._plain.name], why)
         return found
 
-    def forgive(self) -> None:
+    def forgive(self, poisoned: bool = False) -> None:
         """Note that the system was to blame for a failure, since plain SOR has failed too."""
         self.unsolvable.failed()
-        if self._smoothers:
+        if poisoned:  # A set-up that has met a NaN would fail the next system too.
+            self.discard()
+        elif self._smoothers:
             self._ladder.forgive()
 
     def outdate(self) -> None:

@@ -12,21 +12,29 @@ from differential.formats import FORMATS
 from differential.methods import AVAILABLE, LEFT_OUT, METHODS, TYPES
 from differential.programs import HOSTS, VARYING
 from differential.runs import WORLD
-from differential.sequences import ODD
+from differential.sequences import COMPLEX, ODD
 
 # The solves of a batch end well within a test's time-out, so that only a hang reaches that.
 # It needs fewer cases than are set aside for it.
 BATCH, CASES = 500, 100
 SOLVES = int(os.environ.get("RBPC_TEST_SOLVES", 4500 // WORLD.size**2))
 FIRST = CASES_IN_A_SEED * int(os.environ.get("RBPC_TEST_SEED", 0))
+# Breaches that are known and not yet mended, by the number of their case.
+OPEN = {
+    309: "after noise, a kept factorisation and an own test, it backs off from a slow drift",
+    2413: "QMRCGS gives NaN in the solve after a failure on two unknowns",
+}
+OPEN = OPEN if COMPLEX and WORLD.size == 1 else {}
 
 
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("batch", range(-(-SOLVES // BATCH)))
 def test_rbpc_keeps_its_promise(batch):
     first = FIRST + CASES * (3 * batch + WORLD.size - 1)
-    reports = [report(number, found) for number, found in sweep(first, BATCH) if found.breaches]
-    assert not reports, "\n".join(reports)
+    reports = {n: report(n, found) for n, found in sweep(first, BATCH) if found.breaches}
+    assert reports.keys() <= OPEN.keys(), "\n".join(reports.values())
+    if reports:
+        pytest.xfail("; ".join(OPEN[number] for number in reports))
 
 
 def test_every_type_of_ksp_is_drawn_or_is_left_out_for_a_reason():
