@@ -80,6 +80,6 @@ def test_the_table_of_constants_matches_the_code():
     for names, values in rows:
         for name, value in zip(names.split(", "), values.split(", "), strict=True):
             module, constant = name.strip("`").split(".")
-            folders = "_engine", "_guess", "_policy", "_smoother"
+            folders = "_engine", "_guess", "_policy", "_petsc"
             (folder,) = (f for f in folders if (ROOT / "rbpc" / f / f"{module}.py").exists())
             assert getattr(import_module(f"rbpc.{folder}.{module}"), constant) == float(value), name

@@ -12,7 +12,7 @@ from rbpc._affine.fields import Fields
 from rbpc._petsc import EPS, Array, PETSc, square
 from rbpc._petsc.product import product
 from rbpc._petsc.system import System
-from rbpc._smoother.traits import Prices
+from rbpc._petsc.traits import Prices
 
 SLACK = 10.0
 """The weighted residual may be this many tolerances, so that it binds only where units differ."""

@@ -19,7 +19,7 @@ from rbpc._basis.block import Block
 from rbpc._petsc import EPS, Array, PETSc, Scalar, square
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.product import product
-from rbpc._smoother.traits import Prices
+from rbpc._petsc.traits import Prices
 
 # A vector folded to this length keeps its norm to about 2%. A prime suits no grid's strides.
 _FOLDED = 2039

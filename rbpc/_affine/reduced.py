@@ -21,7 +21,7 @@ from rbpc._basis.block import Block
 from rbpc._petsc import COMPLEX, Array, PETSc, Scalar, square
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.product import product
-from rbpc._smoother.traits import Prices
+from rbpc._petsc.traits import Prices
 
 # The most vectors of full length that the residuals may take: 1 KiB for each real unknown.
 _MAX_COLUMNS = 128

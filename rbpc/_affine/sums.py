@@ -7,7 +7,7 @@ from scipy.sparse import csc_matrix
 
 from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.comm import Comm
-from rbpc._smoother.traits import Prices
+from rbpc._petsc.traits import Prices
 
 _Structure = PETSc.Mat.Structure
 

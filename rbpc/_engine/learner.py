@@ -16,10 +16,10 @@ from rbpc._guess.sketched import SketchedGuess
 from rbpc._petsc import Array, PETSc, native, square
 from rbpc._petsc.comm import Comm
 from rbpc._petsc.system import System
+from rbpc._petsc.traits import Prices, Traits
 from rbpc._policy.backoff import Backoff
 from rbpc._policy.budget import Budget
 from rbpc._policy.retention import SHORT_MEMORY, Retention
-from rbpc._smoother.traits import Prices, Traits
 
 _PROJECT = PETSc.Log.Event("RBProject")
 _LEARN = PETSc.Log.Event("RBLearn")

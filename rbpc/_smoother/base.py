@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rbpc._petsc import PETSc
 from rbpc._petsc.krylov import Run
 from rbpc._petsc.system import System
-from rbpc._smoother.traits import Prices, Traits
+from rbpc._petsc.traits import Prices, Traits
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from rbpc._affine.solver import Solver
 from rbpc._affine.system import AffineSystem
 from rbpc._basis.basis import Basis
 from rbpc._petsc import Array, PETSc, destroy
-from rbpc._smoother.traits import Prices
+from rbpc._petsc.traits import Prices
 from rbpc._stats import Entry
 from rbpc.firedrake._assembly.equations import Equations, Parts
 from rbpc.firedrake._assembly.system import BoundaryRows, system_of

@@ -13,7 +13,7 @@ from rbpc._affine.settings import Settings
 from rbpc._basis.basis import Basis
 from rbpc._petsc import Array, PETSc, destroy, native
 from rbpc._petsc.system import System
-from rbpc._smoother.traits import Prices
+from rbpc._petsc.traits import Prices
 from rbpc._stats import Entry
 from rbpc.firedrake._assembly.dirichlet import Dirichlet, Term
 from rbpc.firedrake._assembly.matrix import MatrixPart
