@@ -53,7 +53,7 @@ def test_set_ups_count_and_slow_peers_are_extrapolated():
     assert [run.total for run in (*result.ours, *result.peers)] == [80, 400, 300]
     row = report.tables({"loops": {"only": result}})["loops"].splitlines()[-1]
     cells = [cell.strip() for cell in row.split("|")]
-    assert cells[4:10] == ["kept", "300†", "80", "3.75×", "500", "4×"]
+    assert cells[5:11] == ["kept", "300†", "80", "3.75×", "500", "4×"]
 
 
 def test_a_wrong_answer_gets_no_time():

@@ -38,10 +38,12 @@ def test_the_thermal_block_at_parameters_not_trained_on(data):
 @parallel
 def test_the_thermal_block_as_stored(data, recwarn):
     system = thermal_block(data, as_stored=True)
-    gmres, cg = make_ksp(f"{RBPC} -ksp_gmres_restart 100"), make_ksp(f"{CG} {RBPC} -ksp_max_it 20")
+    gmres, rescued = make_ksp(f"{RBPC} -ksp_gmres_restart 100"), make_ksp(f"{CG} {RBPC}")
+    cg = make_ksp(f"{CG} {RBPC} -ksp_max_it 20 -pc_rb_smoother_pc_type sor")
     for mu in rbpc.sample([(0.1, 10)] * 4, 3, log=True):
         A, b = system.matrix(mu), system.rhs(mu)
         solve(gmres, A, b)
+        solve(rescued, A, b)
         cg.setOperators(A)
         cg.solve(b, b.duplicate())
     messages = [str(w.message) for w in recwarn if "Dirichlet rows" in str(w.message)]

@@ -58,12 +58,15 @@ def test_later_solves_take_no_iterations(request, language, options, ranks):
 def test_its_dump_replays_with_the_same_iterations(sweep, recorded_on, replayed_on):
     record = "-ksp_view_mat binary:A.bin -ksp_view_rhs binary:b.bin -solves 12"
     _, iterations = solves(sweep, f"{CG} -pc_type jacobi {record}", recorded_on)
-    replay = "-m rbpc replay --matrices A.bin --rhs b.bin --json -pc_type jacobi"
+    replay = "-m rbpc replay --matrices A.bin --rhs b.bin --json --budget 180 -pc_type jacobi"
     command = [sys.executable, *replay.split()]
     result = run(command, replayed_on, cwd=sweep.parent)
     solvers = {solver["name"]: solver for solver in json.loads(result.stdout)["solvers"]}
     assert solvers["yours (jacobi)"]["iterations"] == iterations
-    assert sum(solvers["rbpc"]["iterations"][6:]) < sum(solvers["sor"]["iterations"][6:]) / 3
+    # Replay may drop its own row for SOR early, so the program gives that count.
+    _, with_sor = solves(sweep, f"{CG} -pc_type sor -solves 12", replayed_on)
+    assert len(solvers["rbpc"]["iterations"]) == 12
+    assert sum(solvers["rbpc"]["iterations"][6:]) < sum(with_sor[6:]) / 3
 
 
 def test_a_dump_to_one_file_is_explained(sweep):
