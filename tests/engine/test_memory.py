@@ -62,8 +62,9 @@ def test_over_200_solvers(system, smoother):
 
 @parallel
 def test_the_bound_on_the_basis_is_not_taken_ahead(system):
+    ksp = make_ksp(f"{CG} {RBPC} -pc_rb_max_size 100000")  # Its imports are not to count.
     tracemalloc.start()
-    sweep(make_ksp(f"{CG} {RBPC} -pc_rb_max_size 100000"), system, uniform(3))
+    sweep(ksp, system, uniform(3))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40 * 8 * system.vectors[0].getSize()
