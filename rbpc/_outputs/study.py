@@ -32,6 +32,8 @@ _REGROWN = 1.1
 _BETWEEN_AUDITS = 64
 # The seconds before a progress bar shows.
 _DELAY = 1.0
+# Of the tolerance. Estimates are calibrated near it, so a far smaller one cannot be relied on.
+_LEAST_ERROR = 0.01
 
 
 class Study:
@@ -164,7 +166,9 @@ class Study:
     def _collect(self, batch: Batch, tabulate: Tabulate, result: Evaluation) -> None:
         numbers, reduced = batch.samples.numbers, int((batch.sizes != FULL).sum())
         result.values[numbers] = batch.values
-        result.errors[numbers] = self._comm.agree(batch.errors(np.arange(len(numbers))))
+        least = _LEAST_ERROR * batch.request.allowed(result.values[numbers])
+        errors = np.maximum(batch.errors(np.arange(len(numbers))), least)
+        result.errors[numbers] = self._comm.agree(errors)
         if result.gradients is not None:
             with self._comm.together():
                 gradients = batch.gradients(batch.samples.slopes(tabulate))

@@ -162,8 +162,8 @@ def restart_of(ksp: PETSc.KSP) -> int:
 
 def stops_at_negative_curvature(ksp: PETSc.KSP) -> bool:
     """Whether -ksp_converged_neg_curve is on, in a PETSc that has it."""
-    getter = "KSPGetConvergedNegativeCurvature"
-    return hasattr(library, getter) and bool(_flag(getter, ksp))
+    known = hasattr(library, "KSPGetConvergedNegativeCurvature")
+    return known and bool(_flag("KSPGetConvergedNegativeCurvature", ksp))
 
 
 def copy_method_flags(source: PETSc.KSP, target: PETSc.KSP) -> None:

@@ -241,7 +241,7 @@ class Program:
 
 def _unlock(x: PETSc.Vec) -> None:
     """Release the lock that an error in a callback has left, in a PETSc that has locks."""
-    if hasattr(library, "VecLockGet"):
+    if hasattr(library, "VecLockGet") and hasattr(library, "VecLockReadPop"):
         call("VecLockGet", x.handle, byref(locks := Integer()))
         for _ in range(locks.value):
             call("VecLockReadPop", x.handle)
