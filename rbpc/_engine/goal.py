@@ -13,7 +13,7 @@ from rbpc._petsc.system import System
 
 # Rounding excuses no relative residual above this. It would mean that x has blown up on a singular
 # matrix.
-_SINGULAR = 1e-3
+SINGULAR = 1e-3
 
 
 class Digits(NamedTuple):
@@ -124,7 +124,7 @@ class Goal:
         """Both are relative to b, as it is and with the rows scaled."""
         rules = self._rules
         floors = [4 * EPS * max(1.0, product) for product in products]
-        if min(residuals) > _SINGULAR:
+        if min(residuals) > SINGULAR:
             floors = [4 * EPS] * 2
         rtol = max(rules.rtol, rules.atol / (float(self._norms[0]) or 1.0), 1e-18)
         tolerances = rtol, SLACK * rtol if rules.weights is None else math.inf

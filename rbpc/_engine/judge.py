@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from rbpc._engine.attempt import Attempt, Stage, again, as_stock, climbed
 from rbpc._engine.finish import Ending
+from rbpc._engine.goal import SINGULAR
 from rbpc._engine.refiner import Refined
 from rbpc._engine.rules import AMPLE_ITERATIONS
 from rbpc._petsc import has_entries
@@ -99,4 +100,5 @@ def _excused(attempt: Attempt, result: Refined, room: float) -> bool:
 
     A matrix-free operator may be inexact, as by finite differences. A stored one only rounds.
     """
-    return result.at_noise and (room < _ROUNDING_UNSEEN or not has_entries(attempt.plan.system.A))
+    inexact = not has_entries(attempt.plan.system.A) and result.iterate.gap.residual < SINGULAR
+    return result.at_noise and (room < _ROUNDING_UNSEEN or inexact)

@@ -176,7 +176,8 @@ def _methods(names, host, sequence):
 
 def _formats(program, sequence):
     for form in FORMATS:
-        fits = not (form.startswith("sbaij") and not sequence.symmetric)
+        halves = sequence.symmetric and not sequence.scales_rows_alone
+        fits = halves or not form.startswith("sbaij")
         # PETSc's transposed product is wrong for this format.
         fits &= form != "sell" or (
             sequence.transposed == "never" and "adjoint" not in program.traits

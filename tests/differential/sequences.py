@@ -167,6 +167,11 @@ class Sequence:
         return not unsymmetric & {*self.kinds, *self.changes}
 
     @property
+    def scales_rows_alone(self):
+        """Whether some matrix has its rows scaled and not its columns, which spoils symmetry."""
+        return "scaled" in self.rows and not {*self.kinds} <= {*POSITIVE}
+
+    @property
     def recovers_from(self):
         """The number of the solve after the last odd one, if enough follow to see a recovery."""
         after = max((i + 1 for i, change in enumerate(self.changes) if change in ODD), default=0)

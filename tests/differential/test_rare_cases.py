@@ -389,6 +389,17 @@ CASES = {
             test="least residual",
         ),
     ),
+    "SOR blows up on a saddle point, and the matrix-free operator's noise is no excuse": (
+        Sequence(grid=(40, 1), kinds=("saddle", "convective"), changes=("nothing",), seed=200),
+        Program(
+            host="RBKSP default",
+            method="fgmres",
+            mode=("right", "unpreconditioned"),
+            tuning="-ksp_gmres_restart 100 -ksp_orthogonalization mgs",
+            smoother="sor",
+            form="shell with Pmat",
+        ),
+    ),
 }
 
 
