@@ -191,6 +191,7 @@ def test_the_fields_of_a_singular_saddle_point():
     mus = np.linspace(0, 9, 100)
     result = solver.evaluate(mus, outputs, rtol=1e-5)
     assert solver.stats.solves - solver.stats.hits < 60
+    outputs[0] = x * velocity[1] * dx  # In parallel, Firedrake cannot assemble a component's view.
     for number in (0, 41, 99):
         nu.assign(mus[number])
         solver.solve()
