@@ -20,7 +20,7 @@ export FIREDRAKE_TSFC_KERNEL_CACHE_DIR ?= $(CACHE)/kernels/tsfc
 MPIEXEC = timeout --foreground 900 mpiexec
 PARALLEL := -m pytest -q -m "parallel[match]"
 
-CORE := $(wildcard $(addprefix tests/,affine basis differential engine nonlinear outputs plugin policy pooling replay))
+CORE := $(wildcard $(addprefix tests/,affine basis differential engine nonlinear outputs plugin policy pool replay))
 
 .PHONY: demo env lint docs test test-core test-rest test-debian test-conda hosts bench paper
 

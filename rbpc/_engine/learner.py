@@ -109,7 +109,9 @@ class Learner:
     def is_noise(self, step: Array, guessed: bool) -> bool:
         """Whether a solution is only the rounding error of earlier ones, corrected once more."""
         self._norms.append(norm := math.sqrt(self.comm.sum([square(step)])[0]))
-        return not guessed and norm < _NOISE * max(self._norms)
+        if noise := not guessed and norm < _NOISE * max(self._norms):
+            self._norms.clear()  # Or one huge load would disqualify the next few.
+        return noise
 
     def learn(
         self, correction: Array, fit: Fit, max_size: int, null_space: PETSc.NullSpace
